@@ -10,8 +10,8 @@ import optuna
 
 import epitune as et
 from epitune.calibration.calibrate import calibrate
+from epitune.platform.model.seeds import stream_key
 from epitune.platform.runner import Point, Runs
-from epitune.platform.seeds import stream_key
 
 SEEDS = 40
 TPE_TRIALS = (30, 100)

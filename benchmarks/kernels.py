@@ -16,7 +16,7 @@ import numpy as np
 import epitune as et
 from benchmarks.measure import REPEATS, table
 from epitune import simulators
-from epitune.platform.calling import Replicator
+from epitune.platform.model.calling import Replicator
 from tests.simulators import literal_alert_levels, literal_traffic_lights
 
 

@@ -13,7 +13,7 @@ from benchmarks.measure import REPEATS, table
 
 BARE_RAY = """
 import contextlib
-from epitune.platform.private_ray import start_private_ray
+from epitune.platform.cluster.private_ray import start_private_ray
 
 class Actor:
     def answer(self):

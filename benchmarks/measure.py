@@ -12,8 +12,8 @@ from typing import Any
 from unittest import mock
 
 import epitune as et
-from epitune.platform.batch import BatchResult
-from epitune.platform.work_queue import Batch, WorkQueue
+from epitune.platform.execution.batch import BatchResult
+from epitune.platform.execution.work_queue import Batch, WorkQueue
 
 WORKERS = 2
 REPEATS = 3

@@ -11,7 +11,7 @@ from unittest import mock
 import epitune as et
 from benchmarks import models
 from benchmarks.measure import REPEATS, Timing, table, timed, warm_study
-from epitune.platform import work_queue
+from epitune.platform.execution import work_queue
 
 EMPTY_REPLICATES = 200_000
 

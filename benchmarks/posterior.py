@@ -16,7 +16,7 @@ import pyabc
 from scipy import stats
 
 import epitune as et
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 
 PARTICLES, SEEDS, DAYS = 400, (1, 2), 20
 

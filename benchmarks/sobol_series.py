@@ -10,7 +10,7 @@ import numpy as np
 from SALib.analyze import sobol
 
 import epitune as et
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 from epitune.platform.runner import Point, Runs
 from epitune.sensitivity.analysis import sensitivity
 

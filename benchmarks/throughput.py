@@ -19,7 +19,7 @@ import numpy as np
 import epitune as et
 from benchmarks import models
 from benchmarks.measure import REPEATS, WORKERS, seconds, table, warm_study
-from epitune.platform import ray_session
+from epitune.platform.cluster import ray_session
 
 REPLICATES = 20_000
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from epitune.platform.calling import Replicator
 from epitune.platform.errors import ModelError, unknown_name
-from epitune.platform.outputs import Output, padded
+from epitune.platform.model.calling import Replicator
+from epitune.platform.model.outputs import Output, padded
+from epitune.platform.model.seeds import replicate_seeds, stream_key
 from epitune.platform.runner import Failure, Runs
-from epitune.platform.seeds import replicate_seeds, stream_key
 
 ROOT = Path(__file__).parent.parent
 PUBLISHED = ROOT / "studies" / "published"

@@ -8,7 +8,7 @@ import pytest
 import typer
 
 from epitune.cli import app
-from epitune.platform import overrides
+from epitune.platform.execution import overrides
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

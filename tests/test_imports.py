@@ -1,6 +1,8 @@
 """Which part may import which, and what a quick start must not load."""
 
 import ast
+import collections
+import graphlib
 import sys
 from pathlib import Path
 
@@ -20,16 +22,24 @@ MAY_IMPORT = {
     "study": {"platform", "calibration", "sensitivity", "report"},
     "cli": {"platform", "calibration", "sensitivity", "report", "simulators", "study"},
 }
-ONLY_LATE = {"calibration": {"report"}, "sensitivity": {"report"}}
+ONLY_LATE = {"calibration": {"report"}, "sensitivity": {"report"}, "study": {"optuna"}}
 WATCHED = {*MAY_IMPORT, "ray", "optuna", "SALib"}
+# Within a part, each name may import only those before it.
+LAYERS = {
+    "platform": [
+        *("version", "errors", "garbage", "plain", "tables", "model", "runner"),
+        *("identity", "storage", "execution", "cluster", "external"),
+    ],
+    "calibration": ["outcome", "fit", "evaluation", "data", "root", "posterior", "search", "hold", "calibrate"],
+}
+MOST_FILES_IN_A_FOLDER = 16
 
 
 def part_of(module):
     words = module.split(".")
     if words[0] == "epitune" and len(words) > 1:
         # The package's own error types belong to everyone; its other names count as their homes.
-        home = epitune._HOME_OF.get(words[1], words[1]).partition(".")[0]
-        return "cli" if home.startswith("cli") else home
+        return epitune._HOME_OF.get(words[1], words[1]).partition(".")[0]
     return words[0]
 
 
@@ -48,7 +58,17 @@ def forbidden(module, source):
     part = part_of(module)
     found = imports(ast.parse(source), module.split(".")[:-1])
     allowed = {late: {part} | MAY_IMPORT[part] | (ONLY_LATE.get(part, set()) if late else set()) for late in (0, 1)}
-    return [name for name, late in found if part_of(name) in WATCHED - allowed[late]]
+    return [name for name, late in found if part_of(name) in WATCHED - allowed[late] or runs_back(module, name)]
+
+
+def runs_back(module, imported):
+    source, target = module.split("."), imported.split(".")
+    if target[0] == "ray":
+        return source[2] != "cluster"
+    layers = LAYERS.get(source[1])
+    if not layers or target[:2] != source[:2] or source[2] == "__init__":
+        return False
+    return layers.index(target[2]) > layers.index(source[2])
 
 
 def test_imports_run_one_way():
@@ -58,12 +78,31 @@ def test_imports_run_one_way():
     assert {name: found for name, file in modules.items() if (found := forbidden(name, file.read_text()))} == {}
 
 
+def test_no_two_files_of_a_built_in_model_import_each_other():
+    graph = {}
+    for file in (PACKAGE / "simulators").glob("_*/*.py"):
+        module = file.relative_to(PACKAGE.parent).with_suffix("").parts
+        graph[".".join(module)] = {
+            name.rpartition(".")[0] for name, _ in imports(ast.parse(file.read_text()), module[:-1])
+        }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 50
+
+
+def test_no_folder_is_a_heap():
+    counts = collections.Counter(file.parent for file in PACKAGE.rglob("*.py") if file.name != "__init__.py")
+    assert {folder: count for folder, count in counts.items() if count > MOST_FILES_IN_A_FOLDER} == {}
+
+
 @pytest.mark.parametrize(
     ("module", "source"),
     [
+        ("epitune.platform.storage.store", "from epitune.platform.execution import progress"),
+        ("epitune.platform.model.simulator", "def late():\n    from epitune.platform.identity.job import Job"),
+        ("epitune.platform.execution.pool", "import ray"),
+        ("epitune.calibration.data.observed", "from epitune.calibration.posterior import smc"),
         ("epitune.report.page", "from epitune.platform import store"),
-        ("epitune.platform.pool", "from ..study import Study"),
-        ("epitune.platform.pool", "from epitune import R0"),
+        ("epitune.platform.execution.pool", "from ...study import Study"),
+        ("epitune.platform.execution.pool", "from epitune import R0"),
         ("epitune.calibration.fit", "from epitune import report"),
         ("epitune.sensitivity.result", "def late():\n    import optuna"),
         ("epitune.study", "import ray.util"),
@@ -78,7 +117,7 @@ def test_the_check_finds_a_wrong_import(module, source):
     [
         ("import epitune", set()),
         ("from epitune.cli import app; app(['--help'], standalone_mode=False)", set()),
-        ("import epitune.platform.actor", {"numpy"}),
+        ("import epitune.platform.cluster.actor", {"numpy"}),
     ],
 )
 def test_heavy_libraries_load_late(tmp_path, code, allowed):

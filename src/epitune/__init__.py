@@ -9,28 +9,34 @@ from epitune.platform.errors import EpituneError, EpituneWarning
 from epitune.platform.version import __version__
 
 if TYPE_CHECKING:
-    from epitune.calibration.observed import Observed
-    from epitune.calibration.targets import R0, Target
+    from epitune.calibration.data.observed import Observed
+    from epitune.calibration.evaluation.targets import R0, Target
+    from epitune.calibration.fit import Fit
+    from epitune.calibration.posterior.result import Posterior
     from epitune.platform.external import external
-    from epitune.platform.outputs import Output
-    from epitune.platform.parameters import param
-    from epitune.platform.r0 import EstimatedR0, ExactR0
-    from epitune.platform.simulator import Simulator, simulator
+    from epitune.platform.model.outputs import Output
+    from epitune.platform.model.parameters import param
+    from epitune.platform.model.r0 import EstimatedR0, ExactR0
+    from epitune.platform.model.simulator import Simulator, simulator
     from epitune.platform.tables import read_case_list, read_matrix, read_series
+    from epitune.sensitivity.result import Sensitivity
     from epitune.study import Study
 
 # Each name is imported on first use, so that `import epitune` and a worker's start stay quick.
 _HOME_OF = {
-    "EstimatedR0": "platform.r0",
-    "ExactR0": "platform.r0",
-    "Output": "platform.outputs",
-    "Simulator": "platform.simulator",
-    "param": "platform.parameters",
-    "simulator": "platform.simulator",
+    "EstimatedR0": "platform.model.r0",
+    "ExactR0": "platform.model.r0",
+    "Output": "platform.model.outputs",
+    "Simulator": "platform.model.simulator",
+    "param": "platform.model.parameters",
+    "simulator": "platform.model.simulator",
     "Study": "study",
-    "R0": "calibration.targets",
-    "Target": "calibration.targets",
-    "Observed": "calibration.observed",
+    "Fit": "calibration.fit",
+    "Posterior": "calibration.posterior.result",
+    "Sensitivity": "sensitivity.result",
+    "R0": "calibration.evaluation.targets",
+    "Target": "calibration.evaluation.targets",
+    "Observed": "calibration.data.observed",
     "external": "platform.external",
     "read_case_list": "platform.tables",
     "read_matrix": "platform.tables",
@@ -43,8 +49,11 @@ __all__ = [
     "EpituneWarning",
     "EstimatedR0",
     "ExactR0",
+    "Fit",
     "Observed",
     "Output",
+    "Posterior",
+    "Sensitivity",
     "Simulator",
     "Study",
     "Target",

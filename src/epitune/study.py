@@ -10,25 +10,29 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from epitune.platform import overrides
-from epitune.platform.batch import Terms
+from epitune.platform.cluster.ray_pool import RayPool
 from epitune.platform.errors import EpituneError, unknown_name, whole_number
+from epitune.platform.execution import overrides
+from epitune.platform.execution.batch import Terms
+from epitune.platform.execution.plan import Plan, parse_grid, parse_outputs, parse_scenarios
+from epitune.platform.execution.pool import InProcessPool, Pool
+from epitune.platform.execution.status import stored_results
+from epitune.platform.execution.step import Setting, Step, open_step
 from epitune.platform.garbage import collecting_seldom
-from epitune.platform.job import Job
-from epitune.platform.plan import Plan, parse_grid, parse_outputs, parse_scenarios
-from epitune.platform.pool import InProcessPool, Pool
-from epitune.platform.ray_pool import RayPool
+from epitune.platform.identity.job import Job
+from epitune.platform.model.simulator import Simulator, require_simulator
 from epitune.platform.runner import OnError
-from epitune.platform.simulator import Simulator, require_simulator
-from epitune.platform.status import stored_results
-from epitune.platform.step import Setting, Step, open_step
-from epitune.platform.store import open_store
+from epitune.platform.storage.store import open_store
 
 if TYPE_CHECKING:
     import xarray as xr
+    from optuna.samplers import BaseSampler
 
+    from epitune.calibration.calibrate import Targets
     from epitune.calibration.fit import Fit
-    from epitune.calibration.posterior import Posterior
+    from epitune.calibration.posterior.result import Posterior
+    from epitune.platform.model.space import Vary
+    from epitune.sensitivity.methods import MethodName
     from epitune.sensitivity.result import Sensitivity
 
 _DEFAULT_REPLICATES = 100
@@ -102,9 +106,9 @@ class Study:
         self,
         model: Simulator,
         *,
-        target: Any,
-        vary: Mapping[str, Any] | None = None,
-        sampler: Any = None,
+        target: Targets,
+        vary: Vary | None = None,
+        sampler: BaseSampler | None = None,
         budget: int | None = None,
         name: str | None = None,
     ) -> Fit:
@@ -115,7 +119,7 @@ class Study:
         with collecting_seldom():
             from epitune.calibration.calibrate import calibrate
 
-        arguments = {"target": target, "vary": vary, "sampler": sampler, "budget": budget}
+        arguments: dict[str, Any] = {"target": target, "vary": vary, "sampler": sampler, "budget": budget}
         with self._step("calibrate", Job(require_simulator(model)), name, arguments) as step:
             with self._open().store.writing():
                 (self.path / "optuna").mkdir(exist_ok=True)
@@ -127,17 +131,17 @@ class Study:
         self,
         model: Simulator,
         *,
-        vary: Mapping[str, Any],
-        target: Any,
+        vary: Vary,
+        target: Targets,
         particles: int = 1000,
         budget: int | None = None,
         name: str | None = None,
     ) -> Posterior:
         """Sample the posterior by sequential Monte Carlo, with `vary` as the prior. `budget` caps the replicates."""
         with collecting_seldom():
-            from epitune.calibration.posterior import posterior
+            from epitune.calibration.posterior.inference import posterior
 
-        arguments = {"vary": vary, "target": target, "particles": particles, "budget": budget}
+        arguments: dict[str, Any] = {"vary": vary, "target": target, "particles": particles, "budget": budget}
         with self._step("posterior", Job(require_simulator(model)), name, arguments) as step:
             result = posterior(step.runner, model, **arguments)
             self._save(step, step.path, result.dataset)
@@ -147,9 +151,9 @@ class Study:
         self,
         model: Simulator,
         *,
-        vary: Mapping[str, Any],
+        vary: Vary,
         outputs: Sequence[str] | None = None,
-        method: str = "sobol",
+        method: MethodName = "sobol",
         samples: int | None = None,
         replicates: int | None = None,
         hold: Fit | None = None,
@@ -174,7 +178,7 @@ class Study:
         request = [arguments, None if hold is None else _held(hold)]
         with self._step("sensitivity", Job(require_simulator(model)), name, request) as step:
             if hold is not None:
-                from epitune.calibration.hold import holder
+                from epitune.calibration.hold.holder import holder
 
                 arguments["hold"] = holder(step.runner, hold, model, vary)
             result = sensitivity(step.runner, model, **arguments)
@@ -215,7 +219,7 @@ class Study:
         self._results[step.path] = None
 
     def _save(self, step: Step, path: Path, dataset: xr.Dataset) -> None:
-        from epitune.platform import netcdf
+        from epitune.platform.storage import netcdf
 
         dataset.attrs.update(netcdf.provenance(step.job, step.name, self.seed))
         netcdf.save(self._open().store, path, dataset)
@@ -233,7 +237,7 @@ def write_report(folder: Path, results: Sequence[Path], path: str | os.PathLike[
 def _simulation() -> Any:
     """Imported as late as can be: a first run then loads xarray while it waits for Ray to start."""
     with collecting_seldom():
-        from epitune.platform import simulation
+        from epitune.platform.execution import simulation
     return simulation
 
 

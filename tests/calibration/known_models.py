@@ -8,8 +8,8 @@ from scipy.stats import binom
 
 import epitune as et
 from epitune.calibration.calibrate import calibrate
+from epitune.platform.model.seeds import stream_key
 from epitune.platform.runner import Runs
-from epitune.platform.seeds import stream_key
 
 
 class VectorRunner:

@@ -7,7 +7,7 @@ from scipy import stats
 
 import epitune as et
 from epitune.calibration.calibrate import calibrate
-from epitune.calibration.posterior import posterior
+from epitune.calibration.posterior.inference import posterior
 from tests.support import MemoryRunner
 
 SIR_RANGES = {"beta": (0.05, 1.5), "gamma": (0.02, 0.6)}

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from SALib.analyze import delta, fast, morris, pawn, rbd_fast
 
 import epitune as et
-from epitune.platform.seeds import global_generators_restored
-from epitune.platform.space import Factor
+from epitune.platform.model.seeds import global_generators_restored
+from epitune.platform.model.space import Factor
 from epitune.sensitivity.findings import analyse_output
 from epitune.sensitivity.latin import latin_hypercube
 from epitune.sensitivity.method import Problem

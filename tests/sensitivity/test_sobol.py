@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from SALib.analyze import sobol as salib
 
 import epitune as et
-from epitune.platform.space import Factor
+from epitune.platform.model.space import Factor
 from epitune.sensitivity.findings import analyse_output
 from epitune.sensitivity.method import Problem
 from epitune.sensitivity.methods.sobol import METHOD

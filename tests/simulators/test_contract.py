@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from epitune import ExactR0, Simulator, simulators
+from epitune.platform.model.simulator import probe_of, r0_definition, transformed_r0
 from epitune.platform.runner import Point
-from epitune.platform.simulator import probe_of, r0_definition, transformed_r0
 from tests.simulators.contract import TERMS, check_run
 from tests.support import ROOT, MemoryRunner, sized
 

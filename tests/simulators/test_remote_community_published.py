@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from epitune.platform.model.simulator import probe_of
 from epitune.platform.runner import Point
-from epitune.platform.simulator import probe_of
 from epitune.simulators import remote_community
 from tests.simulators import remote_community_literal as literal
 from tests.support import PUBLISHED, MemoryRunner, sized

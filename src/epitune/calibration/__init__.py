@@ -1,1 +1,5 @@
-"""Targets, and the searches that find parameters which meet them."""
+"""Finds the parameters that meet targets or fit data, as point estimates or as a posterior.
+
+`calibrate.py` picks a search and `fit.py` is its result. Imports run one way: `hold`, `search`, `posterior`, `root`,
+`data`, `evaluation`.
+"""

@@ -11,22 +11,25 @@ from typing import Any
 
 from optuna.samplers import BaseSampler
 
-from epitune.calibration.axes import Axis
-from epitune.calibration.choices import choose
-from epitune.calibration.estimates import Estimator
-from epitune.calibration.exact_root import is_noiseless, solve_exactly
+from epitune.calibration.data.observed import Observed
+from epitune.calibration.evaluation.axes import Axis
+from epitune.calibration.evaluation.estimates import Estimator
+from epitune.calibration.evaluation.fit_dataset import Solution, fit_dataset
+from epitune.calibration.evaluation.meter import Meter
+from epitune.calibration.evaluation.targets import R0, Target
+from epitune.calibration.evaluation.trials import TrialLog
 from epitune.calibration.fit import Fit
-from epitune.calibration.fit_dataset import Solution, fit_dataset
-from epitune.calibration.meter import Meter
-from epitune.calibration.response import Response
-from epitune.calibration.root import find_root
-from epitune.calibration.scan import LEAST_BUDGET, scan
-from epitune.calibration.targets import R0, Target
-from epitune.calibration.trials import TrialLog
+from epitune.calibration.root.choices import choose
+from epitune.calibration.root.exact import is_noiseless, solve_exactly
+from epitune.calibration.root.noisy import find_root
+from epitune.calibration.root.response import Response
+from epitune.calibration.root.scan import LEAST_BUDGET, scan
 from epitune.platform.errors import EpituneError, warn, whole_number
+from epitune.platform.model.simulator import Simulator, require_simulator
+from epitune.platform.model.space import Factor, Vary, parse_vary
 from epitune.platform.runner import Runner
-from epitune.platform.simulator import Simulator, require_simulator
-from epitune.platform.space import Factor, parse_vary
+
+Targets = R0 | Target | Observed | Sequence[R0 | Target | Observed]
 
 DEFAULT_BUDGET = 5_000_000
 _SAMPLER_ROUNDS, _SAMPLER_BATCH = 8, 4
@@ -37,8 +40,8 @@ def calibrate(
     runner: Runner,
     model: Simulator,
     *,
-    target: Any,
-    vary: Any = None,
+    target: Targets,
+    vary: Vary | None = None,
     sampler: BaseSampler | None = None,
     budget: int | None = None,
     storage: Path | None = None,
@@ -56,7 +59,7 @@ def calibrate(
     if budget is not None:
         budget = whole_number("budget", budget, least=LEAST_BUDGET)
     if len(estimators) < len(targets):
-        from epitune.calibration.observed_fit import fit_observed
+        from epitune.calibration.search.observed_fit import fit_observed
 
         return fit_observed(
             runner, model, factors=factors, targets=targets, sampler=sampler, budget=budget, storage=storage, name=name
@@ -85,7 +88,7 @@ def _solve(meter: Meter, factors: Sequence[Factor], sampler: BaseSampler | None)
         return choose(meter, [dict(zip(names, values, strict=True)) for values in combinations])
     if len(meter.estimators) == 1:
         return _solve_one(Response(meter, Axis.of(factors[0])), sampler)
-    from epitune.calibration.joint import solve_jointly
+    from epitune.calibration.search.joint import solve_jointly
 
     return solve_jointly(meter, factors, sampler)
 
@@ -105,12 +108,7 @@ def _solve_one(response: Response, sampler: BaseSampler | None) -> Solution:
 
 def _listed(target: Any) -> tuple[Any, ...]:
     targets = tuple(target) if isinstance(target, list | tuple) else (target,)
-    others = [each for each in targets if not isinstance(each, R0 | Target)]
-    if others:
-        from epitune.calibration.observed import Observed
-
-        others = [each for each in others if not isinstance(each, Observed)]
-    if others or not targets:
+    if not targets or not all(isinstance(each, R0 | Target | Observed) for each in targets):
         raise EpituneError(
             "target= must be epitune.R0(2.5), epitune.Target('output', 0.6), epitune.Observed(...) or a list of "
             f"them, but it is {target!r:.80}."

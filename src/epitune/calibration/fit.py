@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     import optuna as optuna_package
     import xarray as xr
 
-    from epitune.platform.simulator import Simulator
-    from epitune.platform.space import Factor
+    from epitune.platform.model.simulator import Simulator
+    from epitune.platform.model.space import Factor
 
 
 @dataclass(frozen=True, eq=False, repr=False)

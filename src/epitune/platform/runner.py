@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epitune.platform.errors import EpituneError, show_params
-from epitune.platform.outputs import Floats
-from epitune.platform.seeds import replicate_seeds, stream_key
+from epitune.platform.model.outputs import Floats
+from epitune.platform.model.seeds import replicate_seeds, stream_key
 
 if TYPE_CHECKING:
-    from epitune.platform.simulator import Simulator
+    from epitune.platform.model.simulator import Simulator
 
 OnError = Literal["raise", "record"]
 

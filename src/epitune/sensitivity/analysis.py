@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from epitune.platform.errors import EpituneError, warn, whole_number
+from epitune.platform.model.simulator import Simulator, require_simulator
 from epitune.platform.runner import Runner
-from epitune.platform.simulator import Simulator, require_simulator
 from epitune.sensitivity.findings import Findings, analyse_output
 from epitune.sensitivity.layout import results_dataset, runs_dataset
 from epitune.sensitivity.method import CONFIDENCE, Design, Method

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 from epitune.sensitivity.method import VALUES_AT_ONCE, Design, Method, Problem, Response, divide, replicate_variance
 from epitune.sensitivity.regions import Mask
 from epitune.sensitivity.running import Observed

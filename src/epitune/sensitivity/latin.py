@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from epitune.platform.errors import EpituneError
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 from epitune.sensitivity.method import Design, Problem
 
 

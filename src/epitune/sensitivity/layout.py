@@ -51,9 +51,9 @@ import numpy as np
 import xarray as xr
 
 from epitune.platform.errors import show_value
-from epitune.platform.outputs import Floats, Output, coordinates, padded
-from epitune.platform.seeds import replicate_seeds, stream_key
-from epitune.platform.simulator import Simulator
+from epitune.platform.model.outputs import Floats, Output, coordinates, padded
+from epitune.platform.model.seeds import replicate_seeds, stream_key
+from epitune.platform.model.simulator import Simulator
 from epitune.sensitivity.findings import Findings
 from epitune.sensitivity.method import Design, Method, Problem, with_conf
 from epitune.sensitivity.running import Observed

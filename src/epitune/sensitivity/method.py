@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epitune.platform.outputs import Floats
-from epitune.platform.seeds import stream_key
-from epitune.platform.space import Factor
+from epitune.platform.model.outputs import Floats
+from epitune.platform.model.seeds import stream_key
+from epitune.platform.model.space import Factor
 
 CONFIDENCE = 0.95
 # An input with no effect beats the best of 19 dummies one time in 20.

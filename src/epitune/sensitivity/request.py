@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from epitune.platform.errors import EpituneError, unknown_name, whole_number
-from epitune.platform.simulator import Simulator
-from epitune.platform.space import parse_vary
+from epitune.platform.model.simulator import Simulator
+from epitune.platform.model.space import parse_vary
 from epitune.sensitivity.method import Method, Problem
 from epitune.sensitivity.methods import METHODS
 from epitune.sensitivity.running import Hold

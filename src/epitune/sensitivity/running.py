@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epitune.platform.errors import EpituneError, show_params
-from epitune.platform.outputs import Floats, Output
+from epitune.platform.model.outputs import Floats, Output
+from epitune.platform.model.simulator import Simulator
+from epitune.platform.model.space import Factor
 from epitune.platform.runner import Point, Runner, Runs
-from epitune.platform.simulator import Simulator
-from epitune.platform.space import Factor
 from epitune.sensitivity.method import Design
 from epitune.sensitivity.regions import Mask, describe_region
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epitune.platform.errors import EpituneError
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 
 __all__ = ["Cycle", "control_cycle", "prevalence", "share_under_control"]
 

@@ -14,7 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from epitune.platform.errors import EpituneError, unknown_name
-from epitune.platform.input_files import absolute, file_digest
+from epitune.platform.identity.input_files import file_digest
+from epitune.platform.model.named_files import absolute
 
 RESERVED = ("seed", "input", "output")
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from epitune.platform.errors import EpituneError, show_value
-from epitune.platform.outputs import Floats, Output
+from epitune.platform.model.outputs import Floats, Output
 
 _WORDS = {"na": math.nan, "": math.nan, "null": math.nan, "true": 1.0, "false": 0.0}
 _JSON_START = re.compile(r'^[ \t]*(?=\{\s*["}]|\[\s*\{)', re.MULTILINE)

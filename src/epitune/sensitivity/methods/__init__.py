@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+from typing import Literal
 
 from epitune.platform.errors import unknown_name
 from epitune.sensitivity.method import Method
 from epitune.sensitivity.methods import delta, efast, morris, oat, pawn, prcc, rbd_fast, sobol
 
+MethodName = Literal["sobol", "morris", "efast", "rbd_fast", "delta", "pawn", "prcc", "oat"]
 METHODS = {module.METHOD.name: module.METHOD for module in (sobol, morris, efast, rbd_fast, delta, pawn, prcc, oat)}
 
 

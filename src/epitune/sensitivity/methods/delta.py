@@ -15,8 +15,8 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from epitune.platform.outputs import Floats
-from epitune.platform.seeds import global_generators_restored
+from epitune.platform.model.outputs import Floats
+from epitune.platform.model.seeds import global_generators_restored
 from epitune.sensitivity.latin import latin_design
 from epitune.sensitivity.method import DUMMIES, Design, Estimate, Method, Problem, Response, critical_value, with_conf
 

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 from epitune.platform.errors import EpituneError
-from epitune.platform.seeds import global_generators_restored
+from epitune.platform.model.seeds import global_generators_restored
 from epitune.sensitivity.method import Design, Estimate, Method, Problem, Response, divide, with_conf
 
 _HARMONICS = 4

@@ -6,8 +6,8 @@ import numbers
 
 import numpy as np
 
-from epitune.platform.outputs import Floats
-from epitune.platform.space import Factor
+from epitune.platform.model.outputs import Floats
+from epitune.platform.model.space import Factor
 from epitune.sensitivity.method import Design, Estimate, Method, Problem, Response, critical_value, has_tails, with_conf
 
 

@@ -7,8 +7,8 @@ import numbers
 
 import numpy as np
 
-from epitune.platform.outputs import Floats
-from epitune.platform.space import Factor
+from epitune.platform.model.outputs import Floats
+from epitune.platform.model.space import Factor
 from epitune.sensitivity.latin import latin_design
 from epitune.sensitivity.method import Design, Estimate, Method, Problem, Response, critical_value, divide
 

@@ -6,7 +6,7 @@ import functools
 
 import numpy as np
 
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 from epitune.sensitivity.latin import latin_design
 from epitune.sensitivity.method import (
     DUMMIES,

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epitune.platform.errors import EpituneError
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 from epitune.sensitivity.method import (
     VALUES_AT_ONCE,
     Design,

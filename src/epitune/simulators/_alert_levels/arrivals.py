@@ -6,7 +6,7 @@ import math
 
 from numpy.random import Generator
 
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 from epitune.simulators._alert_levels.transmission import (
     add_spreader,
     expected_offspring,

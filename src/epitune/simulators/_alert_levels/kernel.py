@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.random import Generator
 
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 from epitune.simulators._alert_levels.arrivals import import_infections
 from epitune.simulators._alert_levels.transmission import infect_locally, pressure
 from epitune.simulators._shared.compiled import kernel

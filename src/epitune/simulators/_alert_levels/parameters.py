@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, BeforeValidator, field_validator, model_validator
 
 from epitune.platform.errors import EpituneError
-from epitune.platform.parameters import param
+from epitune.platform.model.parameters import param
 from epitune.simulators._alert_levels.schedule import (
     LATEST_DAY,
     Calendar,
@@ -135,7 +135,7 @@ class Parameters(BaseModel, frozen=True):
             first_report = listed_seeds(self.imported_cases)["report"].min()
         except EpituneError as error:
             raise ValueError(f"imported_cases cannot be used. {error}") from None
-        if first_report > self.last_day and first_report > (end := len(build_calendar(self).level) - 1):
+        if first_report > self.last_day and first_report > (end := len(self._build_calendar().level) - 1):
             raise ValueError(
                 f"the first of imported_cases is reported on {date_of(first_report)}, after the run ends on "
                 f"{date_of(end)}. Check the dates, or give a later last_day and a schedule to match"
@@ -143,7 +143,20 @@ class Parameters(BaseModel, frozen=True):
 
     @cached_property
     def calendar(self) -> Calendar:
-        return build_calendar(self)
+        return self._build_calendar()
+
+    def _build_calendar(self) -> Calendar:
+        changes = [(max(day + self.lockdown_delay, 0), level) for day, level in self._level_changes()]
+        factors = [self.c_before, self.c_al1, self.c_al2, self.c_al3, self.c_al4]
+        return build_calendar(changes, factors, self.last_day, self.elimination_wait)
+
+    def _level_changes(self) -> list[tuple[int, int]]:
+        if not self.lockdown:
+            return []
+        if self.schedule is not None:
+            return [(day_number(date), level) for date, level in self.schedule.items()]
+        starts = np.cumsum([day_number("2020-03-25"), self.al4_days, self.al3_days, self.al2_days])
+        return list(zip(starts.tolist(), (4, 3, 2, 1), strict=True))
 
     @cached_property
     def seeds(self) -> Records:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.random import Generator
 
-from epitune.platform.r0 import EstimatedR0, ExactR0, R0Definition
+from epitune.platform.model.r0 import EstimatedR0, ExactR0, R0Definition
 from epitune.simulators._alert_levels.kernel import count_offspring
 from epitune.simulators._alert_levels.parameters import Parameters
 from epitune.simulators._alert_levels.transmission import DAY

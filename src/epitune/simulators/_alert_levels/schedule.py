@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import datetime
 import numbers
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-
-if TYPE_CHECKING:
-    from epitune.simulators._alert_levels.parameters import Parameters
 
 DAY_ZERO = datetime.date(2020, 2, 1)
 LATEST_DAY = 1500
@@ -67,29 +64,21 @@ class Calendar(NamedTuple):
     elimination_day: int
 
 
-def build_calendar(params: Parameters) -> Calendar:
-    changes = [(max(day + params.lockdown_delay, 0), level) for day, level in _level_changes(params)]
+def build_calendar(
+    changes: Sequence[tuple[int, int]], factors: Sequence[float], last_day: int, elimination_wait: int
+) -> Calendar:
+    """`changes` are (first day, level) in order of day. `factors` scale transmission at levels 0 to 4."""
     last_change = changes[-1][0] if changes else 0
-    level = np.zeros(max(params.last_day, last_change + params.elimination_wait) + 1, dtype=np.int64)
+    level = np.zeros(max(last_day, last_change + elimination_wait) + 1, dtype=np.int64)
     for day, new_level in changes:
         level[day:] = new_level
 
     restricted = np.flatnonzero(level >= 3)
     if restricted.size and level[-1] < 3:
         level_3_end = int(restricted[-1])
-        elimination_day = level_3_end + params.elimination_wait
+        elimination_day = level_3_end + elimination_wait
     else:  # restrictions never start or never lift, so the whole run counts
-        level_3_end = elimination_day = max(params.last_day, last_change)
-    level = level[: max(params.last_day, elimination_day) + 1]
+        level_3_end = elimination_day = max(last_day, last_change)
+    level = level[: max(last_day, elimination_day) + 1]
     level_4_end = int(np.flatnonzero(level == 4)[-1]) if 4 in level else level_3_end
-    factors = np.array([params.c_before, params.c_al1, params.c_al2, params.c_al3, params.c_al4])
-    return Calendar(level, factors[level], level_4_end, level_3_end, elimination_day)
-
-
-def _level_changes(params: Parameters) -> list[tuple[int, int]]:
-    if not params.lockdown:
-        return []
-    if isinstance(params.schedule, Mapping):
-        return [(day_number(date), level) for date, level in params.schedule.items()]
-    starts = np.cumsum([day_number("2020-03-25"), params.al4_days, params.al3_days, params.al2_days])
-    return list(zip(starts.tolist(), (4, 3, 2, 1), strict=True))
+    return Calendar(level, np.array(factors)[level], level_4_end, level_3_end, elimination_day)

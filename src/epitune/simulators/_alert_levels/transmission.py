@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 from epitune.simulators._shared.branching import draw_delay, individual_factor
 from epitune.simulators._shared.compiled import step
 from epitune.simulators._shared.inlined import inlined

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import pydantic
 
-from epitune.platform.parameters import param
+from epitune.platform.model.parameters import param
 from epitune.simulators._bidirectional_tracing import offset
 from epitune.simulators._shared import delays
 from epitune.simulators._shared.records import Record, record_of

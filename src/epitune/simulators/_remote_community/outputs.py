@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epitune.platform.outputs import Output
+from epitune.platform.model.outputs import Output
 from epitune.simulators._remote_community import state
 
 COORDS: dict[str, tuple[Any, ...]] = {

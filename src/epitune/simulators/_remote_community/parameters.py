@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 
 import pydantic
 
-from epitune.platform.parameters import param
+from epitune.platform.model.parameters import param
 from epitune.simulators._shared.delays import weibull_mean_sd, weibull_shape_scale
 from epitune.simulators._shared.records import Record, record_of
 

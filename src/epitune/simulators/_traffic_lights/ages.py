@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epitune.platform.errors import EpituneError
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 from epitune.simulators._shared.user_files import read_once
 
 AGE_GROUPS = (*(f"{age}-{age + 4}" for age in range(0, 75, 5)), "75+")

@@ -9,13 +9,13 @@ from typing import Any, Literal
 from pydantic import BaseModel, ValidationInfo, field_validator, model_validator
 
 from epitune.platform.errors import EpituneError
-from epitune.platform.outputs import Floats
-from epitune.platform.parameters import param
+from epitune.platform.model.outputs import Floats
+from epitune.platform.model.parameters import param
 from epitune.simulators._shared.branching import gamma_fields
 from epitune.simulators._shared.delays import generation_cdf, weibull_mean_sd
 from epitune.simulators._shared.records import Record, record_of
 from epitune.simulators._traffic_lights import ages
-from epitune.simulators._traffic_lights.population import Population, build_population
+from epitune.simulators._traffic_lights.population import Demography, Population, build_population
 from epitune.simulators._traffic_lights.state import SETTINGS
 
 MOST_INFECTIONS = 10_000_000
@@ -169,7 +169,7 @@ class Parameters(BaseModel, frozen=True):
 
     @cached_property
     def people(self) -> Population:
-        return build_population(self)
+        return build_population(Demography(*(getattr(self, name) for name in Demography._fields)))
 
     @cached_property
     def generation_cdf(self) -> Floats:

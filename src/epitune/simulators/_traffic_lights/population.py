@@ -2,18 +2,37 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 from epitune.simulators._shared.records import Records
 from epitune.simulators._shared.sampling import AliasTable, alias_table
 from epitune.simulators._traffic_lights.ages import given_contacts, stand_in_contacts
 from epitune.simulators._traffic_lights.state import GROUP
 
-if TYPE_CHECKING:
-    from epitune.simulators._traffic_lights.parameters import Parameters
+
+class Demography(NamedTuple):
+    """The parameters that shape the population."""
+
+    r0: float
+    subclinical_infectiousness: float
+    contact_matrix: Any
+    population: int
+    age_structure: tuple[float, ...]
+    p_clinical: tuple[float, ...]
+    susceptibility: tuple[float, ...]
+    admission_ratio: tuple[float, ...]
+    fatality_ratio: tuple[float, ...]
+    severity: float
+    coverage: float
+    base_coverage: tuple[float, ...]
+    eligible: tuple[float, ...]
+    efficacy_infection: float
+    efficacy_transmission: float
+    efficacy_disease: float
+    border_vaccinated: float
 
 
 class Population(NamedTuple):
@@ -23,7 +42,7 @@ class Population(NamedTuple):
     seed_groups: AliasTable  # a row for community seeds and one for border cases
 
 
-def build_population(params: Parameters) -> Population:
+def build_population(params: Demography) -> Population:
     people = np.array(params.age_structure) / sum(params.age_structure) * params.population
     p_clinical, admission = np.array(params.p_clinical), np.array(params.admission_ratio)
     by_symptoms = p_clinical + params.subclinical_infectiousness * (1 - p_clinical)
@@ -53,7 +72,7 @@ def build_population(params: Parameters) -> Population:
     return Population(groups, np.ascontiguousarray(infects), next_generation, seed_groups)
 
 
-def coverage_by_age(params: Parameters) -> Floats:
+def coverage_by_age(params: Demography) -> Floats:
     """Meet the national target by closing the same share of each eligible group's gap, or by scaling all down."""
     base, eligible = np.array(params.base_coverage), np.array(params.eligible) * params.age_structure
     national = np.average(base, weights=eligible)
@@ -67,6 +86,6 @@ def spectral_radius(matrix: Floats) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
-def _reciprocal_contacts(params: Parameters, people: Floats) -> Floats:
+def _reciprocal_contacts(params: Demography, people: Floats) -> Floats:
     contacts = stand_in_contacts(people) if params.contact_matrix is None else given_contacts(params.contact_matrix)
     return (contacts + contacts.T * people / people[:, None]) / 2

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.random import Generator
 
-from epitune.platform.r0 import EstimatedR0, ExactR0, R0Definition
+from epitune.platform.model.r0 import EstimatedR0, ExactR0, R0Definition
 from epitune.simulators._traffic_lights.kernel import next_generation
 from epitune.simulators._traffic_lights.parameters import Parameters
 from epitune.simulators._traffic_lights.population import spectral_radius

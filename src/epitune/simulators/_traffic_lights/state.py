@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 from epitune.simulators._shared.records import Record, Records, record_type
 
 GREEN, ORANGE, RED, EMERGENCY = range(4)

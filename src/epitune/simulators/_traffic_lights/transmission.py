@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from numpy.random import Generator
 
-from epitune.platform.outputs import Floats
+from epitune.platform.model.outputs import Floats
 from epitune.simulators._shared.compiled import step
 from epitune.simulators._shared.inlined import inlined
 from epitune.simulators._shared.records import Record, Records

@@ -10,7 +10,7 @@ import numpy as np
 import pydantic
 from numpy.typing import NDArray
 
-from epitune.platform.parameters import param
+from epitune.platform.model.parameters import param
 from epitune.simulators._shared.delays import lognormal_meanlog_sdlog
 from epitune.simulators._shared.records import Record, record_of
 

@@ -6,7 +6,7 @@ import functools
 
 from numpy.random import Generator
 
-from epitune.platform.r0 import EstimatedR0
+from epitune.platform.model.r0 import EstimatedR0
 from epitune.simulators._victoria_lockdown.kernel import run_days
 from epitune.simulators._victoria_lockdown.parameters import VICTORIA, Parameters
 from epitune.simulators._victoria_lockdown.population import build_tile, draw_run_constants

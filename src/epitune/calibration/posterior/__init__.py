@@ -1,0 +1,1 @@
+"""Posterior distributions of parameters, given targets and data."""

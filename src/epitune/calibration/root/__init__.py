@@ -1,0 +1,1 @@
+"""One target by one parameter: with noise, without it, or among a list of choices."""

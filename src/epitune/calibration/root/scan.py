@@ -1,0 +1,176 @@
+"""A first look across one parameter's range. It finds the direction, and refuses a response that is flat or turns."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epitune.calibration.root.curve import Curve, isotonic
+from epitune.calibration.root.response import Response
+from epitune.platform.errors import EpituneError
+from epitune.platform.model.outputs import Floats
+
+_POINTS, _POINTS_OF_A_FORMULA = 9, 33
+PILOT = 3
+LEAST_BUDGET = 8
+_EFFECT_Z, _TURN_Z, _SUSPECT_Z = 4.5, 4.0, 2.8
+# A dip smaller than this share of the whole rise is let pass, unless it crosses the target again.
+_SLIGHT_DIP = 0.2
+_LEAST_TO_REFUSE = 16
+_LEAST_TO_CALL_CONSTANT = 256
+
+
+def scan(response: Response) -> list[str]:
+    """Measure evenly spaced points until the shape is plain or the scan's share of the budget is spent. Gives notes."""
+    meter, axis = response.meter, response.axis
+    count = _POINTS_OF_A_FORMULA if response.estimator.exact else int(min(_POINTS, max(meter.budget // 6, 2)))
+    positions = sorted({axis.snapped(position) for position in np.linspace(0, 1, count)})
+    affordable = max(meter.budget * 0.6 // len(positions), 2)
+    done, wanted, suspicions, compared = 0, int(min(PILOT, affordable)), 0, False
+    while wanted > done:
+        response.measure(positions, [wanted - done] * len(positions), "scan")
+        done = wanted
+        if len(response.sites) < 2:
+            if done >= min(4096, affordable):
+                raise _undefined(response)
+            wanted = int(min(8 * done, affordable))
+            continue
+        shape = _Shape(response)
+        certain = response.estimator.exact or (shape.noiseless and shape.span > 0)
+        if shape.effect_z < _EFFECT_Z and not (certain and shape.span > 0):
+            if certain or shape.flat_for_sure(done):
+                raise _no_effect(response)
+            if done >= _LEAST_TO_REFUSE and not compared and meter.left > 4 * _LEAST_TO_CALL_CONSTANT:
+                compared = True
+                _refuse_if_runs_are_identical(response)
+            need = (4.0 if shape.effect_z < 2.5 and shape.curve.errors.min() > 4 else 2.0) * done
+        elif shape.turn_z >= _TURN_Z and (certain or done >= _LEAST_TO_REFUSE):
+            raise _not_monotone(response, *shape.turn)
+        elif shape.turn_z >= _SUSPECT_Z and suspicions < 3:
+            suspicions, need = suspicions + 1, 3.0 * done
+        else:
+            # A twentieth of the whole job, in all; but the noise at the root is still a rough guess.
+            share = (1.96 * shape.curve.sd) ** 2 / (20 * len(positions))
+            need = min(share, 8.0 * done, meter.budget / (8 * len(positions)), shape.enough(done))
+            need = need if need > 2 * done else done
+        wanted = int(min(need, affordable))
+    return shape.notes()
+
+
+class _Shape:
+    """The scan's points, with the response's direction set to suit them."""
+
+    def __init__(self, response: Response) -> None:
+        response.direction = 1
+        curve = response.curve()
+        errors = np.maximum(curve.sds, max(np.median(curve.sds), curve.least_sd)) / np.sqrt(curve.replicates)
+        response.direction = 1 if _misfit(curve.misses, errors) <= _misfit(-curve.misses, errors) else -1
+        self._response, self._errors = response, errors
+        self.curve: Curve = response.curve()
+        misses = self.curve.misses
+        self.span = float(np.ptp(misses))
+        self.noiseless = all(site.estimate.noiseless for site in response.sites) and not self._all_events()
+        self._drops = np.triu(misses[:, None] - misses)
+        z = (misses[:, None] - misses) / np.hypot(errors[:, None], errors)
+        self._drop_z, self.effect_z = np.triu(z), max(float(z.max()), _trend_z(misses, errors))
+        crosses_back = (misses > 2 * errors)[:, None] & (misses < -2 * errors)
+        matters = (self._drops > 2) & (crosses_back | (self._drops > _SLIGHT_DIP * self.span))
+        self.turn_z = float(np.max(self._drop_z * matters))
+        start, end = np.unravel_index(np.argmax(self._drops * matters * (self._drop_z >= _TURN_Z)), z.shape)
+        self.turn = int(start), int(end)
+
+    def _all_events(self) -> bool:
+        return all(site.estimate.mean in (0, 1) for site in self._response.sites)
+
+    def enough(self, done: int) -> float:
+        """Replicates a point beyond which the shape gets no plainer, as when the target is far out of reach."""
+        return done * (60 * float(np.median(self._errors)) / max(self.span, 1e-300)) ** 2
+
+    def flat_for_sure(self, done: int) -> bool:
+        """Whether the whole range stays far from the target, or is known about as well as the tolerance asks."""
+        curve = self.curve
+        if done < (_LEAST_TO_CALL_CONSTANT * 4 if self.span == 0 else _LEAST_TO_CALL_CONSTANT / 4):
+            return self.span == 0 and curve.misses[0] != self._miss_of_zero() and done >= _LEAST_TO_REFUSE
+        if done < 15 * np.max(curve.skews**2):
+            return False
+        far = np.all(curve.misses > 1 + 10 * self._errors) or np.all(curve.misses < -1 - 10 * self._errors)
+        return bool(far or self._errors.max() < 0.75)
+
+    def _miss_of_zero(self) -> float:
+        return -self._response.direction * self._response.estimator.value / self._response.estimator.tolerance
+
+    def notes(self) -> list[str]:
+        dips = self._drops * (self._drop_z >= _TURN_Z)
+        if dips.max() <= 2:
+            return []
+        response = self._response
+        start, end = (response.sites[index] for index in np.unravel_index(np.argmax(dips), dips.shape))
+        return [
+            f"{response.estimator.name} turns back slightly, from {response.describe(start)} to "
+            f"{response.describe(end)}, but was not seen to cross the target again."
+        ]
+
+
+def _misfit(values: Floats, errors: Floats) -> float:
+    return float(np.sum(((values - isotonic(values, errors**-2.0)) / errors) ** 2))
+
+
+def _trend_z(values: Floats, errors: Floats) -> float:
+    contrast = np.linspace(-1, 1, len(values))
+    return float(contrast @ values / np.linalg.norm(contrast * errors))
+
+
+def _refuse_if_runs_are_identical(response: Response) -> None:
+    """On shared seeds a parameter that is never used shows at once, where independent runs would take very long."""
+    meter, axis = response.meter, response.axis
+    values = sorted({axis.value(position) for position in (0, 0.4, 1)})
+    sites = [meter.site({axis.name: value}, "same seeds") for value in values]
+    for count in (_LEAST_TO_REFUSE, _LEAST_TO_CALL_CONSTANT - _LEAST_TO_REFUSE):
+        meter.measure(sites, [count] * len(sites), "scan")
+        if len({site.estimate.mean for site in sites}) > 1:
+            return
+    runs = sites[0].columns[0][0]
+    if np.count_nonzero(runs != np.median(runs)) >= _LEAST_TO_REFUSE:
+        raise EpituneError(
+            f"{axis.name} has no effect on {response.estimator.name}: on the same seeds, {axis} gives the same "
+            f"mean, {sites[0].estimate}.\nVary a parameter that {response.estimator.name} depends on."
+        )
+
+
+def _no_effect(response: Response) -> EpituneError:
+    estimator, sites = response.estimator, response.sites
+    means = [site.estimate.mean for site in sites]
+    if min(means) == max(means):
+        seen = f"{response.axis} always gives {means[0]:.4g}"
+    else:
+        seen = f"it is {response.describe(sites[0])} and {response.describe(sites[-1])}, with only noise between"
+    near = any(abs(site.estimate.mean - estimator.value) < estimator.tolerance + 3 * site.estimate.se for site in sites)
+    outcome = "does not determine it" if near else "is out of reach"
+    return EpituneError(
+        f"{response.axis.name} has no effect on {estimator.name} that can be measured: {seen}. So {estimator} "
+        f"{outcome}.\nWiden the range in vary=, or vary a parameter that {estimator.name} depends on."
+    )
+
+
+def _not_monotone(response: Response, start: int, end: int) -> EpituneError:
+    sites = response.sites
+    misses = [response.miss(site) for site in sites]
+    rise_before = misses[start] - min(misses[: start + 1])
+    rise_after = max(misses[end:]) - misses[end]
+    if rise_before >= rise_after:
+        shown = [int(np.argmin(misses[: start + 1])), start, end]
+    else:
+        shown = [start, end, end + int(np.argmax(misses[end:]))]
+    first, turn, last = (sites[index] for index in shown)
+    return EpituneError(
+        f"{response.estimator.name} is not monotone in {response.axis.name}: it is {response.describe(first)}, "
+        f"{response.describe(turn)} and {response.describe(last)}. So {response.estimator} may have several solutions, "
+        f"or none.\nNarrow the range in vary= to one side of about {turn.params[response.axis.name]:.3g}."
+    )
+
+
+def _undefined(response: Response) -> EpituneError:
+    estimator = response.estimator
+    return EpituneError(
+        f"{estimator.name} is undefined for {response.axis}: its denominator, {estimator.outputs[-1]!r}, is 0 in "
+        "every replicate.\nMove the range in vary= to where the infection spreads."
+    )

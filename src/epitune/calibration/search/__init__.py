@@ -1,0 +1,1 @@
+"""Point estimates for several targets at once, and for observed data."""

@@ -1,0 +1,135 @@
+"""What the commands print: tables for people, or one JSON object."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from epitune import simulators
+from epitune.platform.errors import show_value
+from epitune.platform.execution.progress import duration, size
+from epitune.platform.model.r0 import ExactR0
+from epitune.platform.plain import plain
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from epitune.platform.model.simulator import Simulator
+
+
+def show_models(as_json: bool) -> None:
+    summaries = {name: _summary(getattr(simulators, name)) for name in simulators.__all__}
+    if as_json:
+        _json({"models": summaries})
+    else:
+        _table(("model", "what it is"), summaries.items())
+        print("`epitune models MODEL` shows a model's parameters, outputs, scenarios and R0 definitions.")
+
+
+def show_model(model: Simulator, as_json: bool) -> None:
+    parameters = {
+        name: {"value": model.params.get(name), "allowed": p.allowed, "units": p.units, "meaning": p.meaning}
+        for name, p in model.parameters.items()
+    }
+    outputs = {name: {"units": output.units, "meaning": output.meaning} for name, output in model.outputs.items()}
+    definitions = {
+        name: {"kind": "exact" if isinstance(d, ExactR0) else "estimated", "varies": list(d.vary), "meaning": d.meaning}
+        for name, d in model.r0_definitions.items()
+    }
+    if as_json:
+        about = {"name": model.name, "description": model.description, "scenarios": model.scenarios}
+        _json({**about, "parameters": parameters, "outputs": outputs, "r0_definitions": definitions})
+        return
+    print(f"{model.name}: {model.description}" if model.description else model.name)
+    tables: dict[str, Any] = {"parameter": parameters, "output": outputs, "R0 definition": definitions}
+    for title, entries in tables.items():
+        if entries:
+            print()
+            _table((title, *next(iter(entries.values()))), ((name, *row.values()) for name, row in entries.items()))
+    if model.scenarios:
+        print(f"\nScenarios: {', '.join(model.scenarios)}")
+
+
+def show_runs(runs: xr.Dataset, folder: Path, as_json: bool) -> None:
+    from epitune import report
+
+    table, path = report.summary(runs), _file_of(runs, folder)
+    if any(table.index.names):
+        table = table.reset_index()
+    if as_json:
+        _json({"path": path, "sizes": runs.sizes, "summary": [dict(row) for row in table.to_dict("records")]})
+        return
+    if len(table):
+        _table(list(table.columns), table.itertuples(index=False))
+    print(f"\nSaved to {path}")
+
+
+def show_result(result: Any, folder: Path, as_json: bool) -> None:
+    path = _file_of(result.dataset, folder)
+    if as_json:
+        _json({**result.to_dict(), "path": path})
+    else:
+        print(f"{result!r}\n\nSaved to {path}")
+
+
+def show_status(status: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        _json(status)
+        return
+    use = f"in use by {status['writer']}" if status["writer"] else "not in use"
+    print(f"{status['path']}: {size(status['bytes'])} on disk, {use}\n")
+    _table(("step", "state", "runs", "failed", "disk"), map(_status_row, status["steps"]))
+    for step in status["steps"]:
+        if step["problem"]:
+            print(f"\n{step['name']}: {step['problem']}")
+
+
+def _status_row(step: Mapping[str, Any]) -> list[str]:
+    state = step["state"]
+    if state == "running" and step["rate"]:
+        state += f", {duration((step['total'] - step['finished'] - step['failed']) / step['rate'])} left"
+    return [step["name"], state, f"{step['finished']:,}/{step['total']:,}", f"{step['failed']:,}", size(step["bytes"])]
+
+
+def _summary(model: Simulator) -> str:
+    return " ".join(model.description.split("\n\n")[0].split())
+
+
+def _file_of(dataset: xr.Dataset, folder: Path) -> Path:
+    path = folder / f"{dataset.attrs['name']}.nc"
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+
+
+def _json(content: Mapping[str, Any]) -> None:
+    print(json.dumps(plain(content, longest=sys.maxsize), indent=2))
+
+
+def _table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    cells = [[_cell(value) for value in row] for row in rows]
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, header in enumerate(headers):
+        longest_word = max(len(word) for text in (header, *(row[index] for row in cells)) for word in text.split(" "))
+        table.add_column(Text(header), overflow="fold", min_width=min(longest_word, 40))
+    for row in cells:
+        table.add_row(*map(Text, row))
+    # In a pipe nothing wraps, so that each row stays one line.
+    console = Console(width=None if sys.stdout.isatty() else 10_000)
+    with console.capture() as captured:
+        console.print(table, crop=False)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, list) and all(isinstance(item, str) for item in value):
+        return ", ".join(value)
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    return value if isinstance(value, str) else show_value(value)

@@ -1,0 +1,50 @@
+"""What a pool does, and the pool of `workers=0`."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from epitune.platform.execution.batch import BatchResult, Terms
+from epitune.platform.execution.work_queue import WorkQueue
+from epitune.platform.execution.worker import Program, Worker
+from epitune.platform.identity.job import Job
+from epitune.platform.identity.numba_cache import share_compilation
+from epitune.platform.model.seeds import global_generators_restored
+
+
+class Listener(Protocol):
+    def started(self) -> None:
+        """The first batch has gone to a worker."""
+
+    def receive(self, result: BatchResult) -> None:
+        """A batch is done. Raising stops the work."""
+
+    def waiting(self, workers: int) -> None:
+        """Called at least every second or so, with the number of workers at hand."""
+
+
+class Pool(Protocol):
+    def drain(self, job: Job, queue: WorkQueue, terms: Terms, listener: Listener) -> None:
+        """Return once every replicate of the queue has been received, as a result or as a failure."""
+
+    def close(self) -> None: ...
+
+
+class InProcessPool:
+    def drain(self, job: Job, queue: WorkQueue, terms: Terms, listener: Listener) -> None:
+        model = job.model
+        program = Program(model.name, model.function, model._schema.params_class, job.base, job.shipped)
+        worker = Worker(program, may_exit=False)
+        share_compilation()
+        job.runs_here = True
+        listener.started()
+        with global_generators_restored():
+            while queue.waiting:
+                batch = queue.take(workers=1)
+                result = worker.run(batch.segments, terms, batch.allowance)
+                queue.finish(batch, result)
+                listener.receive(result)
+                listener.waiting(workers=1)
+
+    def close(self) -> None:
+        """There is nothing to release."""

@@ -1,0 +1,134 @@
+"""The result of `simulate`: runs from the store, laid out over scenarios, grid and replicates, written in pieces."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5netcdf
+import numpy as np
+import xarray as xr
+
+from epitune.platform.errors import warn
+from epitune.platform.execution.plan import Plan, coordinate
+from epitune.platform.execution.step import Step
+from epitune.platform.execution.stored_runner import require_disk_space
+from epitune.platform.model.outputs import Output, coordinates
+from epitune.platform.model.seeds import replicate_seeds, stream_key
+from epitune.platform.model.simulator import Simulator
+from epitune.platform.plain import to_json
+from epitune.platform.runner import Failure, Point
+from epitune.platform.storage import netcdf
+from epitune.platform.storage.selection import Selection, largest
+from epitune.platform.storage.store import Store
+
+_BLOCK_BYTES = 32 << 20
+_FAILURES_DESCRIBED = 100
+
+
+class Outcome(NamedTuple):
+    points: Sequence[Point]
+    selection: Selection
+    failures: Sequence[Failure]
+
+
+def stored_simulation(path: Path, key: str) -> xr.Dataset | None:
+    """The file's Dataset, if it is the complete result of the same request."""
+    try:
+        dataset = netcdf.open_result(path)
+    except Exception:  # missing or damaged: it is written again from the run log
+        return None
+    if dataset.attrs.get("epitune_key") == key and "failed_runs" not in dataset.attrs:
+        return dataset
+    dataset.close()
+    return None
+
+
+def write_simulation(store: Store, step: Step, seed: int, plan: Plan, outcome: Outcome) -> xr.Dataset:
+    model, path, selection = step.job.model, step.path, outcome.selection
+    attrs = netcdf.provenance(step.job, step.name, seed) | {"epitune_key": step.key}
+    declared = {name: model.outputs.get(name, Output()) for name in selection.outputs}
+    own_dims, sizes = {}, dict[str, int]()
+    for name, output in declared.items():
+        shape = largest(selection.shapes(name))
+        own_dims[name] = output.dimensions(name, len(shape))
+        for dim, length in zip(own_dims[name], shape, strict=True):
+            sizes[dim] = max(length, sizes.get(dim, 0))
+    frame = _frame(model, plan, outcome, sizes, attrs)
+    leading = (*plan.labels, "replicate")
+    values = sum(math.prod(sizes[dim] for dim in dims) for dims in own_dims.values())
+    require_disk_space(store, 8 * selection.rows * values, f"The result file {path.name}")
+    with netcdf.writing(store, path, frame) as file, h5netcdf.File(file, "r+") as result:
+        for name, output in declared.items():
+            shape = tuple(sizes[dim] for dim in own_dims[name])
+            dims = (*leading, *own_dims[name])
+            variable = result.create_variable(_free_name(name, frame), dims, float)
+            variable.attrs.update(output.attrs | ({"padding": output.pad or "nan"} if shape else {}))
+            for index, start, stop, block_shape in _blocks([frame.sizes[dim] for dim in leading], shape):
+                variable[index] = selection.read(name, shape, output.pad, start, stop).reshape(block_shape)
+                file.raise_kept()  # type: ignore[attr-defined]
+    return netcdf.open_result(path)
+
+
+def _frame(
+    model: Simulator, plan: Plan, outcome: Outcome, sizes: Mapping[str, int], attrs: Mapping[str, Any]
+) -> xr.Dataset:
+    """The Dataset without its outputs."""
+    replicates = range(plan.replicates)
+    coords: dict[str, Any] = {
+        **coordinates(sizes, model.coords, model.start_date),
+        **plan.labels,
+        "replicate": np.arange(plan.replicates),
+        "replicate_seed": ("replicate", replicate_seeds(stream_key(attrs["seed"], ""), replicates)),
+    }
+    for name in plan.draws[0] if plan.draws else ():
+        if name not in coords:
+            coords[name] = ("replicate", np.resize(coordinate([draw[name] for draw in plan.draws]), plan.replicates))
+    frame = xr.Dataset(coords=coords, attrs={"kind": "simulation", **attrs, "grid": to_json(list(plan.grid))})
+    for name in set(coords) & set(model.parameters) - set(sizes):
+        parameter = model.parameters[name]
+        frame[name].attrs.update(Output(parameter.meaning, units=parameter.units).attrs)
+    if plan.scenarios is not None:
+        frame.attrs["scenarios"] = to_json(plan.scenarios)
+    return _with_failures(frame, plan, outcome) if outcome.failures else frame
+
+
+def _with_failures(frame: xr.Dataset, plan: Plan, outcome: Outcome) -> xr.Dataset:
+    points, selection, failures = outcome
+    failed = np.zeros(selection.rows, dtype=bool)
+    for failure in failures:
+        failed[failure.point if plan.draws else failure.point * plan.replicates + failure.replicate] = True
+    leading = (*plan.labels, "replicate")
+    described = [
+        {"params": points[f.point].params, "replicate": f.replicate, "seed": f.seed, "kind": f.kind, "detail": f.detail}
+        for f in failures[:_FAILURES_DESCRIBED]
+    ]
+    warn(
+        f"{len(failures):,} of {selection.rows:,} runs failed. Their values are NaN, the coordinate `failed` marks "
+        f"them, and attrs['failures'] gives causes and seeds. The first: {failures[0].detail.splitlines()[-1]}"
+    )
+    frame = frame.assign_coords(failed=(leading, failed.reshape([frame.sizes[dim] for dim in leading])))
+    return frame.assign_attrs(failed_runs=len(failures), failures=to_json(described))
+
+
+def _free_name(name: str, frame: xr.Dataset) -> str:
+    if name not in frame.coords:
+        return name
+    warn(f"The output {name!r} has the name of a coordinate, so the Dataset calls it '{name}_output'.")
+    return f"{name}_output"
+
+
+def _blocks(leading: Sequence[int], shape: tuple[int, ...]) -> Iterator[tuple[Any, int, int, tuple[int, ...]]]:
+    """(index in the variable, first row, row after the last, shape) of blocks that each fit in memory."""
+    if not math.prod(shape):
+        return
+    most_rows = max(_BLOCK_BYTES // (8 * math.prod(shape)), 1)
+    axis = next(axis for axis in range(len(leading)) if math.prod(leading[axis + 1 :]) <= most_rows)
+    inner, length = math.prod(leading[axis + 1 :]), leading[axis]
+    for outer, prefix in enumerate(np.ndindex(*leading[:axis])):
+        for first in range(0, length, most_rows // inner):
+            last = min(first + most_rows // inner, length)
+            rows = ((outer * length + first) * inner, (outer * length + last) * inner)
+            yield (*prefix, slice(first, last)), *rows, (last - first, *leading[axis + 1 :], *shape)

@@ -1,0 +1,223 @@
+"""The Runner of a study's step: it takes what the store has, and has the pool run the rest into the store."""
+
+from __future__ import annotations
+
+import math
+import shutil
+import threading
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from epitune.platform.errors import EpituneError, ModelError, show_params
+from epitune.platform.execution.batch import BatchResult, Segment, Terms
+from epitune.platform.execution.pool import Pool
+from epitune.platform.execution.progress import Progress, size
+from epitune.platform.execution.status import StatusFile
+from epitune.platform.execution.work_queue import Cost, WorkQueue
+from epitune.platform.identity.job import Job, run_key
+from epitune.platform.identity.numba_cache import may_compile
+from epitune.platform.model.outputs import Output
+from epitune.platform.model.seeds import stream_key
+from epitune.platform.model.simulator import Simulator
+from epitune.platform.runner import Failure, OnError, Point, Runs, repeat_command
+from epitune.platform.storage.run_log import Frame, RunLog
+from epitune.platform.storage.selection import Selection, largest, require_outputs
+from epitune.platform.storage.store import Store
+
+_VERBS = {"error": "raised an error", "crash": "crashed its process", "timeout": "timed out"}
+# A design whose first points all fail will not get better.
+_FAILED_POINTS_TO_GIVE_UP = 100
+_SECONDS_BEFORE_EXPLAINING = 2.0
+_SECONDS_BETWEEN_DISK_CHECKS = 5.0
+
+
+class Context(NamedTuple):
+    """What a step works with."""
+
+    seed: int
+    store: Store
+    pool: Pool
+    progress: Progress
+    status: StatusFile
+
+
+class StoredRunner:
+    def __init__(self, context: Context, job: Job) -> None:
+        self._context = context
+        self._jobs = {job.model: job}
+        self._costs: dict[str, Cost] = {}
+
+    @property
+    def seed(self) -> int:
+        return self._context.seed
+
+    def run(
+        self,
+        model: Simulator,
+        points: Sequence[Point],
+        outputs: Sequence[str] | None = None,
+        *,
+        on_error: OnError = "raise",
+    ) -> Runs:
+        terms = Terms(None if outputs is None else tuple(outputs), keep_going=on_error == "record")
+        selection, failures = self.select(model, points, terms, gives_up=True)
+        if failures and not selection.outputs:
+            raise failure_error(model, points, failures[0])
+        values, ragged = {}, set()
+        for name in selection.outputs:
+            shapes, pad = selection.shapes(name), model.outputs.get(name, Output()).pad
+            values[name] = selection.read(name, largest(shapes), pad)
+            if len(shapes) > 1 and pad is None:
+                ragged.add(name)
+        return Runs(model, points, values, self.seed, failures, frozenset(ragged))
+
+    def select(
+        self, model: Simulator, points: Sequence[Point], terms: Terms, gives_up: bool = False
+    ) -> tuple[Selection, list[Failure]]:
+        """Run what is missing. Every point is validated before any runs."""
+        job = self._job(model)
+        wanted = []
+        for index, point in enumerate(points):
+            number, changes = job.point(point.params)
+            stream = stream_key(self.seed, point.stream)
+            wanted.append(Segment(index, run_key(number, stream), changes, stream, point.replicates.start, 0))
+        log = self._context.store.log(job.fingerprint)
+        pieces = [
+            list(log.find(s.key, point.replicates, terms.outputs)) for s, point in zip(wanted, points, strict=True)
+        ]
+        missing = [
+            segment._replace(start=piece.start, size=piece.size)
+            for segment, found in zip(wanted, pieces, strict=True)
+            for piece in found
+            if piece.frame < 0
+        ]
+        stored = next((log.frames[piece.frame] for found in pieces for piece in found if piece.frame >= 0), None)
+        if stored is not None:
+            require_outputs(model.name, stored, terms.outputs, None)
+        queue = WorkQueue(missing, self._costs.setdefault(job.fingerprint, Cost()))
+        total = sum(len(point.replicates) for point in points)
+        self._context.progress.expect(total, reused=total - queue.waiting)
+        failures: list[Failure] = []
+        if missing:
+            receiver = _Receiver(self._context, job, log, points, terms, stored, total, gives_up)
+            self._context.status.refresh()
+            try:
+                self._context.pool.drain(job, queue, terms, receiver)
+            finally:
+                receiver.stop_explaining()
+            failures = sorted(receiver.failures, key=lambda failure: (failure.point, failure.replicate))
+            for index in {segment.point for segment in missing}:
+                pieces[index] = list(log.find(wanted[index].key, points[index].replicates, terms.outputs))
+        return Selection(model.name, log, [piece for found in pieces for piece in found], terms.outputs), failures
+
+    def close(self) -> None:
+        for job in self._jobs.values():
+            job.note_own_changes()
+
+    def _job(self, model: Simulator) -> Job:
+        if model not in self._jobs:
+            for known in self._jobs:  # a probe is made anew for each request
+                if known.function is model.function and known._given is model._given:
+                    return self._jobs[known]
+            self._jobs[model] = Job(model)
+        return self._jobs[model]
+
+
+def failure_error(model: Simulator, points: Sequence[Point], failure: Failure) -> ModelError:
+    changes = points[failure.point].params
+    shown = model.params if len(model.params) <= 12 else {name: model.params[name] for name in model._given}
+    return ModelError(
+        f"{model.name} {_VERBS[failure.kind]} in replicate {failure.replicate} (seed {failure.seed}), "
+        f"with {show_params({**shown, **changes}) or 'its default parameters'}.\n\n{failure.detail}\n\n"
+        f"To repeat it in this process: {repeat_command(model, changes, failure.seed)}\n"
+        "Finished runs are kept."
+    )
+
+
+def require_disk_space(store: Store, needed: float, subject: str) -> None:
+    free = shutil.disk_usage(store.path).free
+    if needed > free:
+        raise EpituneError(
+            f"{subject} would take about {size(needed)}, but the disk that holds {store.path} has {size(free)} free. "
+            "Keep fewer series with outputs=[...], run fewer replicates, or use a larger disk."
+        )
+
+
+class _Receiver:
+    """Stores results as they arrive, and stops a request as soon as it is plain that it cannot succeed."""
+
+    def __init__(
+        self,
+        context: Context,
+        job: Job,
+        log: RunLog,
+        points: Sequence[Point],
+        terms: Terms,
+        example: Frame | None,
+        total: int,
+        gives_up: bool,
+    ) -> None:
+        self.failures: list[Failure] = []
+        self._context, self._job, self._log, self._points, self._terms = context, job, log, points, terms
+        self._example, self._total, self._gives_up = example, total, gives_up
+        self._failed_points: set[int] = set()
+        self._rows = self._bytes = 0
+        self._checked_disk_at = -math.inf
+        self._without_workers_since: float | None = time.monotonic()
+        self._explaining: threading.Timer | None = None
+
+    def started(self) -> None:
+        progress = self._context.progress
+        if not progress.done and may_compile(self._job.survey.kernels):
+            message = "compiling the model; later runs load the compiled code from disk"
+            self._explaining = threading.Timer(_SECONDS_BEFORE_EXPLAINING, progress.say, [message])
+            self._explaining.start()
+
+    def stop_explaining(self) -> None:
+        if self._explaining is not None:
+            self._explaining.cancel()
+
+    def waiting(self, workers: int) -> None:
+        if workers:
+            self._without_workers_since = None
+        elif self._without_workers_since and time.monotonic() - self._without_workers_since > 30:
+            self._without_workers_since = None
+            model = self._job.model
+            memory = f" and {size(model.memory)} of memory" if model.memory else ""
+            self._context.progress.say(f"waiting for a node that has {model.cores} free core(s){memory}")
+        self._context.progress.refresh()
+        self._context.status.refresh()
+
+    def receive(self, result: BatchResult) -> None:
+        self.stop_explaining()
+        context, model = self._context, self._job.model
+        frame = None
+        if result.frame:
+            with context.store.writing():
+                frame = self._log.append(result.frame)
+            context.status.run_bytes += len(result.frame)
+        context.progress.advance(result.attempted - len(result.failures), len(result.failures))
+        if frame is not None:
+            require_outputs(model.name, frame, self._terms.outputs, self._example)
+            self._example = frame
+            self._check_disk(frame)
+        if result.failures:
+            first = result.failures[0]
+            context.status.first_failure = context.status.first_failure or first.detail.splitlines()[-1]
+            self.failures += result.failures
+            self._failed_points.update(failure.point for failure in result.failures)
+            hopeless = self._gives_up and not self._example and len(self._failed_points) >= _FAILED_POINTS_TO_GIVE_UP
+            if hopeless or not self._terms.keep_going:
+                raise failure_error(model, self._points, first)
+
+    def _check_disk(self, frame: Frame) -> None:
+        """From the first replicate on, since only a replicate shows how large the outputs are."""
+        self._rows += frame.rows
+        self._bytes += sum(column.size for column in frame.columns)
+        if time.monotonic() - self._checked_disk_at > _SECONDS_BETWEEN_DISK_CHECKS:
+            self._checked_disk_at = time.monotonic()
+            wanted = self._terms.outputs
+            values = sum(math.prod(c.shape) for c in frame.columns if wanted is None or c.name in wanted)
+            needed = self._context.progress.left * self._bytes / self._rows + self._total * 8 * values
+            require_disk_space(self._context.store, needed, f"{self._total:,} runs of {self._job.model.name}")

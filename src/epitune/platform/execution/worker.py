@@ -1,0 +1,152 @@
+"""Runs a batch of replicates and packs their outputs. The same code serves a Ray actor and `workers=0`."""
+
+from __future__ import annotations
+
+import time
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epitune.platform.errors import EpituneError, Terminated
+from epitune.platform.execution.batch import BatchResult, Segment, Terms
+from epitune.platform.execution.time_limit import TimeLimit, TimeUp
+from epitune.platform.model.calling import Replicator, Shipped
+from epitune.platform.model.outputs import check_result
+from epitune.platform.model.seeds import replicate_seeds
+from epitune.platform.runner import Failure
+from epitune.platform.storage import frames
+from epitune.platform.storage.selection import different_dimensions, different_outputs
+
+_LARGEST_BATCH_BYTES = 16 << 20
+_SCALARS = frozenset({float, int, bool, np.float64, np.int64, np.bool_})
+
+
+class Program(NamedTuple):
+    """All of a model that running it takes."""
+
+    name: str
+    function: Callable[..., Any]
+    params_class: Any
+    base: Mapping[str, Any]
+    shipped: Sequence[Any]
+
+
+class Worker:
+    """With `may_exit`, a replicate that overruns in compiled code is stopped by ending the process."""
+
+    def __init__(self, program: Program, may_exit: bool) -> None:
+        self._program = program
+        self._limit = TimeLimit(may_exit)
+        self._latest: tuple[Mapping[str, Any], Replicator] | None = None
+
+    def run(self, segments: Sequence[Segment], terms: Terms, allowance: float) -> BatchResult:
+        """Stops early once `allowance` seconds have passed, so that finished work never waits long to be stored."""
+        rows, failures, attempted = _Rows(self._program.name, terms.outputs), [], 0
+        started = time.perf_counter()
+        for segment, number, seed in _replicates(segments):
+            attempted += 1
+            try:
+                replicator = self._replicator(segment.changes)
+                result = replicator(seed) if terms.timeout is None else self._limit.run(replicator, seed, terms.timeout)
+                rows.add(segment.key, number, result)
+            except Terminated:
+                raise
+            except TimeUp:
+                failures.append(Failure(segment.point, number, seed, "timeout", overran(terms.timeout)))
+            except (Exception, SystemExit) as error:
+                failures.append(Failure(segment.point, number, seed, "error", _describe(error)))
+            full = time.perf_counter() - started > allowance or rows.bytes > _LARGEST_BATCH_BYTES
+            if full or (failures and not terms.keep_going):
+                break
+        return BatchResult(rows.frame(), attempted, failures, time.perf_counter() - started)
+
+    def _replicator(self, changes: Mapping[str, Any]) -> Replicator:
+        if self._latest is None or (self._latest[0] is not changes and self._latest[0] != changes):
+            _, function, params_class, base, shipped = self._program
+            values = {name: shipped[v.position] if type(v) is Shipped else v for name, v in changes.items()}
+            self._latest = (changes, Replicator(function, params_class, {**base, **values}))
+        return self._latest[1]
+
+
+def overran(timeout: float | None) -> str:
+    return f"It was still running after timeout={timeout:g} seconds."
+
+
+def _replicates(segments: Sequence[Segment]) -> Iterator[tuple[Segment, int, int]]:
+    numbers = [number for segment in segments for number in range(segment.start, segment.start + segment.size)]
+    streams = np.repeat(np.array([s.stream for s in segments], dtype=np.uint64), [s.size for s in segments])
+    owners = (segment for segment in segments for _ in range(segment.size))
+    return zip(owners, numbers, replicate_seeds(streams, np.array(numbers)).tolist(), strict=True)
+
+
+def _describe(error: BaseException) -> str:
+    """The traceback from the user's own code on."""
+    trace = error.__traceback__
+    while trace and trace.tb_frame.f_globals.get("__name__", "").startswith("epitune.platform."):
+        trace = trace.tb_next
+    if trace is None and isinstance(error, EpituneError):
+        return str(error)
+    return "".join(traceback.format_exception(type(error), error, trace)).rstrip()
+
+
+class _Rows:
+    """A batch's results so far, by output."""
+
+    def __init__(self, owner: str, wanted: tuple[str, ...] | None) -> None:
+        self._owner, self._wanted = owner, wanted
+        self._dimensions: dict[str, int] = {}
+        self._rows: list[dict[str, Any]] = []
+        self._segments: list[list[Any]] = []
+        self.bytes = 0
+
+    def add(self, key: str, number: int, result: Any) -> None:
+        if type(result) is not dict or not result:
+            check_result(result, self._owner)
+        row, dimensions = {}, {}
+        for name, value in result.items():
+            if type(value) in _SCALARS:
+                row[name], dimensions[name] = value, 0
+                continue
+            array = self._numbers(name, value)
+            dimensions[name] = array.ndim
+            if array.ndim == 0:
+                row[name] = array.item()
+            elif self._wanted is None or name in self._wanted:
+                row[name] = array
+                self.bytes += array.nbytes
+        if dimensions != self._dimensions:
+            self._adopt(dimensions)
+        self._rows.append(row)
+        last = self._segments[-1] if self._segments else None
+        if last and last[0] == key and last[1] + last[2] == number:
+            last[2] += 1
+        else:
+            self._segments.append([key, number, 1])
+
+    def frame(self) -> bytes:
+        if not self._rows:
+            return b""
+        rows_of = {name: [row[name] for row in self._rows] for name in self._rows[0]}
+        return frames.encode(self._segments, list(self._dimensions), rows_of)
+
+    def _numbers(self, name: str, value: Any) -> np.ndarray:
+        try:
+            array = np.array(value)  # a copy, since a model may reuse its buffer
+        except ValueError:
+            array = np.array(None)
+        if array.dtype.kind not in "biuf":
+            raise EpituneError(f"Outputs must be numbers or arrays of numbers, but {name!r} is {value!r:.80}.")
+        return array
+
+    def _adopt(self, dimensions: dict[str, int]) -> None:
+        if self._dimensions.keys() == dimensions.keys():
+            name = next(name for name in dimensions if dimensions[name] != self._dimensions[name])
+            raise EpituneError(different_dimensions(self._owner, name))
+        if self._dimensions:
+            raise EpituneError(different_outputs(self._owner, self._dimensions, dimensions))
+        for name in dimensions:
+            if not isinstance(name, str) or not name.strip() or "/" in name:
+                raise EpituneError(f"An output's name must be text without '/', which netCDF forbids, not {name!r}.")
+        self._dimensions = dimensions

@@ -1,0 +1,4 @@
+"""What a run depends on: code, files and versions.
+
+Stored runs are reused only while all of these stay the same.
+"""

@@ -1,0 +1,143 @@
+"""`vary=`: ranges, choices and distributions of parameters, checked against a model before anything runs."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epitune.platform.errors import EpituneError, unknown_name, warn
+from epitune.platform.model.outputs import Floats
+from epitune.platform.model.parameters import Parameter
+from epitune.platform.model.simulator import Simulator
+
+
+class Distribution(Protocol):
+    """A frozen `scipy.stats` distribution."""
+
+    def ppf(self, q: Any, /) -> Any: ...
+    def support(self) -> Any: ...
+
+
+# For each parameter: a (low, high) tuple, a list of choices or a distribution.
+Vary = Mapping[str, tuple[float, float] | list[Any] | range | np.ndarray | Distribution]
+
+# The quantile at which a distribution with no end is cut, since designs can touch 0 and 1.
+_TAIL = 1e-9
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One varied parameter. It has `choices`, or a `distribution`, or is uniform from `low` to `high`.
+
+    For a distribution, `low` and `high` are the ends of its support and may be infinite.
+    """
+
+    name: str
+    low: float = math.nan
+    high: float = math.nan
+    integer: bool = False
+    choices: tuple[Any, ...] = ()
+    distribution: Any = None
+    units: str = ""
+
+    def quantile(self, unit: ArrayLike) -> Floats:
+        """Values at these points of [0, 1]; for choices, their positions in the list."""
+        unit = np.asarray(unit, dtype=float)
+        if self.choices:
+            return np.minimum(np.floor(unit * len(self.choices)), len(self.choices) - 1)
+        if self.distribution is not None:
+            values = np.asarray(self.distribution.ppf(np.clip(unit, _TAIL, 1 - _TAIL)), dtype=float)
+            return np.round(values) if self.integer else values
+        if self.integer:
+            return np.minimum(np.floor(self.low + unit * (self.high - self.low + 1)), self.high)
+        return np.clip(unit * (self.high - self.low) + self.low, self.low, self.high)
+
+    def value(self, number: float) -> Any:
+        """What the model receives for a number from `quantile`."""
+        if self.choices:
+            return self.choices[int(number)]
+        return round(float(number)) if self.integer else float(number)
+
+    def __str__(self) -> str:
+        if self.choices:
+            return "one of " + ", ".join(map(str, self.choices))
+        if self.distribution is None:
+            return f"{self.low:g} to {self.high:g}"
+        shapes = [f"{value:g}" for value in self.distribution.args]
+        shapes += [f"{name}={value:g}" for name, value in self.distribution.kwds.items()]
+        return f"{self.distribution.dist.name}({', '.join(shapes)})"
+
+
+def parse_vary(model: Simulator, vary: Any) -> list[Factor]:
+    """One factor for each entry of `vary`, in its order."""
+    if not isinstance(vary, Mapping) or not vary:
+        raise EpituneError(f"vary= must map parameters to ranges, such as {{'beta': (0.1, 2.0)}}, but it is {vary!r}.")
+    for name in vary:
+        if name not in model.parameters:
+            raise unknown_name("parameter", name, model.parameters, model.name)
+    return [_factor(model, model.parameters[name], given) for name, given in vary.items()]
+
+
+def _factor(model: Simulator, parameter: Parameter, given: Any) -> Factor:
+    if isinstance(given, tuple):
+        return _range(parameter, given)
+    if isinstance(given, list | range | np.ndarray):
+        return _choices(model, parameter, given.tolist() if isinstance(given, np.ndarray) else list(given))
+    if hasattr(given, "ppf") and hasattr(given, "dist"):
+        return _distribution(parameter, given)
+    raise EpituneError(
+        f"vary gives {parameter.name} as {given!r:.80}. Give a (low, high) tuple, a list of choices, or a frozen "
+        "scipy.stats distribution such as scipy.stats.loguniform(0.01, 1)."
+    )
+
+
+def _range(parameter: Parameter, given: tuple[Any, ...]) -> Factor:
+    name = parameter.name
+    if parameter.kind in (bool, str) or parameter.choices:
+        raise EpituneError(f"{name} has no range. Give a list of choices, such as {list(given)!r}.")
+    if len(given) != 2 or not all(isinstance(end, numbers.Real) and math.isfinite(end) for end in given):
+        raise EpituneError(f"The range of {name} must be two finite numbers, (low, high), but it is {given!r}.")
+    low, high = map(float, given)
+    if low > high:
+        raise EpituneError(f"The range of {name} is reversed: ({low:g}, {high:g}). Write ({high:g}, {low:g}).")
+    if low == high:
+        raise EpituneError(f"The range of {name} is the single value {low:g}. Widen it, or set it by with_params.")
+    if parameter.kind is int and (low % 1 or high % 1):
+        raise EpituneError(f"{name} is an integer, so its range needs whole ends, but it is ({low:g}, {high:g}).")
+    _require_inside(parameter, low, high, f"The range of {name}, {low:g} to {high:g},", "Narrow the range.")
+    return Factor(name, low, high, integer=parameter.kind is int, units=parameter.units)
+
+
+def _choices(model: Simulator, parameter: Parameter, given: list[Any]) -> Factor:
+    name = parameter.name
+    if len(given) < 2:
+        raise EpituneError(f"{name} needs at least two choices to vary, but it has {given!r}.")
+    if len(given) == 2 and all(isinstance(choice, float) for choice in given):
+        warn(f"vary gives {name} the two choices {given!r}. For the range between them, write {tuple(given)!r}.")
+    for choice in given:
+        model.with_params(**{name: choice})
+    return Factor(name, choices=tuple(given), units=parameter.units)
+
+
+def _distribution(parameter: Parameter, given: Any) -> Factor:
+    name = parameter.name
+    low, high = map(float, given.support())
+    if math.isnan(low):
+        raise EpituneError(f"The distribution of {name} has invalid arguments: {given.args} {given.kwds}.")
+    integer = parameter.kind is int or (hasattr(given, "pmf") and parameter.kind is not float)
+    factor = Factor(name, low, high, integer=integer, distribution=given, units=parameter.units)
+    least, most = factor.quantile([0.0, 1.0])
+    mend = "Use one that stays inside, such as scipy.stats.truncnorm."
+    _require_inside(parameter, least, most, f"The distribution of {name}, {factor},", mend)
+    return factor
+
+
+def _require_inside(parameter: Parameter, low: float, high: float, subject: str, mend: str) -> None:
+    if not (parameter.contains(low) and parameter.contains(high)):
+        raise EpituneError(f"{subject} is out of bounds: {parameter.name} must be {parameter.allowed}. {mend}")

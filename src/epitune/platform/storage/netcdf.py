@@ -1,0 +1,94 @@
+"""Result files: provenance, safe writing, and opening."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import functools
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import xarray as xr
+
+from epitune.platform.identity.job import Job
+from epitune.platform.identity.origins import installed_version
+from epitune.platform.plain import to_json
+from epitune.platform.storage.store import FORMAT, Store
+
+LARGEST_LOADED_BYTES = 256 << 20
+_PACKAGES = ("epitune", "numpy", "scipy", "numba", "ray", "optuna", "SALib", "xarray")
+
+
+def provenance(job: Job, name: str, seed: int) -> dict[str, Any]:
+    versions = {"python": sys.version.split()[0]} | {package: installed_version(package) for package in _PACKAGES}
+    return {
+        "name": name,
+        "model": job.model.name,
+        "model_fingerprint": job.fingerprint,
+        "parameters": to_json(job.model.params),
+        "seed": seed,
+        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "versions": json.dumps(versions),
+        "epitune_format": FORMAT,
+    }
+
+
+def save(store: Store, path: Path, dataset: xr.Dataset) -> None:
+    """Write a Dataset that is in memory, unless the file holds it already; either way `created` matches the file."""
+    with contextlib.suppress(Exception), xr.open_dataset(path, engine="h5netcdf") as stored:
+        if stored.identical(dataset.assign_attrs(created=stored.attrs["created"])):
+            dataset.attrs["created"] = stored.attrs["created"]
+            return
+    with writing(store, path, dataset):
+        pass
+
+
+@contextlib.contextmanager
+def writing(store: Store, path: Path, dataset: xr.Dataset) -> Iterator[IO[bytes]]:
+    """Write `dataset`, and yield the file for more variables before it takes the place of `path`."""
+    with store.replacing(path) as partial, partial.open("w+b", buffering=0) as raw:
+        file = _ErrorKeepingFile(raw)
+        dataset.to_netcdf(file, engine="h5netcdf")
+        file.raise_kept()
+        yield file  # type: ignore[misc]
+        file.raise_kept()
+
+
+class _ErrorKeepingFile:
+    """HDF5 can crash the process after a failed write, so it is never told of one. We raise it afterwards."""
+
+    def __init__(self, raw: IO[bytes]) -> None:
+        self._raw = raw
+        self._error: OSError | None = None
+        self.truncate = functools.partial(self._guarded, raw.truncate)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._raw, name)
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data).cast("B")
+        while left and self._error is None:
+            left = left[self._guarded(self._raw.write, left) :]
+        return len(data)
+
+    def _guarded(self, action: Any, *arguments: Any) -> int:
+        try:
+            return int(action(*arguments))
+        except OSError as error:
+            self._error = error
+            return 0
+
+    def raise_kept(self) -> None:
+        if self._error is not None:
+            raise self._error
+
+
+def open_result(path: Path) -> xr.Dataset:
+    """In memory if small. A large result is read as it is used."""
+    dataset = xr.open_dataset(path, engine="h5netcdf", cache=False)
+    if dataset.nbytes <= LARGEST_LOADED_BYTES:
+        dataset.load().close()
+    return dataset

@@ -1,0 +1,96 @@
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from epitune.platform.execution import simulation
+from epitune.platform.execution.batch import BatchResult, Segment
+from epitune.platform.execution.work_queue import Cost, WorkQueue
+from epitune.platform.storage import frames
+from epitune.platform.storage.run_log import RunLog
+from epitune.platform.storage.selection import Selection
+
+
+def frame(start, rows):
+    return frames.encode([["key", start, len(rows)]], ["x"], {"x": rows})
+
+
+def stored(log, count):
+    pieces = log.find("key", range(count), None)
+    return [number for piece in pieces if piece.frame >= 0 for number in range(piece.start, piece.start + piece.size)]
+
+
+numbers = st.one_of(st.floats(), st.integers(0, 70_000).map(float))
+
+
+@given(st.lists(st.lists(numbers, max_size=4), min_size=1, max_size=8), st.integers(1, 4))
+def test_series_come_back_bit_for_bit_in_any_batches(series, size):
+    with tempfile.TemporaryDirectory() as folder:
+        log = RunLog(Path(folder, "log"))
+        for start in reversed(range(0, len(series), size)):
+            log.append(frame(start, [np.array(row, dtype=float) for row in series[start : start + size]]))
+        selection = Selection("model", log, list(log.find("key", range(len(series)), None)), None)
+        expected = np.array([row + [0.0] * (4 - len(row)) for row in series])
+        assert selection.read("x", (4,), "zero").tobytes() == expected.tobytes()
+        assert selection.read("x", (4,), "zero", 1, len(series)).tobytes() == expected[1:].tobytes()
+        log.close()
+
+
+def test_a_write_torn_at_any_byte_is_dropped_and_can_be_redone(tmp_path):
+    first, second = frame(0, [1.5, 2.5]), frame(2, [3.5])
+    for length in range(len(second)):
+        (tmp_path / "log").write_bytes(first + second[:length])
+        log = RunLog(tmp_path / "log")
+        assert stored(log, 3) == [0, 1]
+        log.append(second)
+        log.close()
+        assert (tmp_path / "log").read_bytes() == first + second
+
+
+def test_damage_to_any_byte_costs_only_its_frame(tmp_path):
+    parts = [frame(number, [number + 0.5]) for number in range(3)]
+    for position in range(len(parts[1])):
+        damaged = bytearray(parts[1])
+        damaged[position] ^= 0x10
+        (tmp_path / "log").write_bytes(parts[0] + damaged + parts[2])
+        log = RunLog(tmp_path / "log")
+        assert stored(log, 3) == [0, 2]
+        log.close()
+
+
+@given(st.lists(st.integers(1, 40), min_size=1, max_size=5), st.integers(1, 4), st.randoms(use_true_random=False))
+def test_the_queue_hands_out_each_replicate_once_whatever_happens(sizes, workers, chance):
+    queue = WorkQueue([Segment(point, "", {}, 0, 0, size) for point, size in enumerate(sizes)], Cost())
+    done, crashes = [], 0
+    while queue.waiting:
+        batch = queue.take(workers)
+        if crashes < 5 and chance.random() < 0.3:
+            crashes += 1
+            queue.put_back_crashed(batch)
+            continue
+        attempted = chance.randint(1, batch.size)
+        done += [(s.point, s.start + offset) for s in batch.segments for offset in range(s.size)][:attempted]
+        queue.finish(batch, BatchResult(b"", attempted, [], attempted * chance.choice([1e-5, 1e-2])))
+    assert sorted(done) == [(point, number) for point, size in enumerate(sizes) for number in range(size)]
+
+
+@pytest.mark.parametrize(("cost", "size"), [(0.001, 250), (0.05, 5), (10, 1)])
+def test_batches_are_sized_by_measured_cost(cost, size):
+    queue = WorkQueue([Segment(0, "", {}, 0, 0, 100_000)], Cost())
+    first = queue.take(2)
+    queue.finish(first, BatchResult(b"", 1, [], cost))
+    assert (first.size, queue.take(2).size) == (1, size)
+
+
+@given(st.lists(st.integers(1, 4), min_size=1, max_size=3), st.integers(1, 30))
+def test_blocks_tile_a_result(leading, rows_in_a_block):
+    rows, rebuilt = np.arange(np.prod(leading)), np.full((*leading, 1), -1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(simulation, "_BLOCK_BYTES", 8 * rows_in_a_block)
+        for index, start, stop, shape in simulation._blocks(leading, (1,)):
+            assert stop - start <= rows_in_a_block
+            rebuilt[index] = rows[start:stop].reshape(shape)
+    assert rebuilt.ravel().tolist() == rows.tolist()
