@@ -1,6 +1,6 @@
 """Starts and stops the Rays that are Epitune's own: with a token, with no look-ups, and leaving nothing behind.
 
-Every use of Ray's private names for that purpose is in this file, under tests/platform/test_private_ray.py.
+Every use of Ray's private names for that purpose is in this file, under tests/platform/cluster/test_private_ray.py.
 """
 
 from __future__ import annotations
