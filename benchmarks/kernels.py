@@ -16,7 +16,6 @@ import numpy as np
 import epitune as et
 from benchmarks.measure import REPEATS, table
 from epitune import simulators
-from epitune.platform.model.calling import Replicator
 from tests.simulators import literal_alert_levels, literal_traffic_lights
 
 
@@ -63,7 +62,7 @@ def milliseconds(run: Callable[[int], Any], replicates: int) -> float:
 
 def in_a_worker(model: et.Simulator, replicates: int, infections: str) -> tuple[float, float]:
     """Milliseconds a replicate, seeding included, and mean infections."""
-    run = Replicator(model.function, model._schema.params_class, model._arguments({}))
+    run = model._replicator({})
     return milliseconds(run, replicates), statistics.mean(float(run(seed)[infections]) for seed in range(replicates))
 
 

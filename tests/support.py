@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from epitune.platform.errors import ModelError, unknown_name
-from epitune.platform.model.calling import Replicator
 from epitune.platform.model.outputs import Output, padded
 from epitune.platform.model.seeds import replicate_seeds, stream_key
 from epitune.platform.runner import Failure, Runs
@@ -41,7 +40,7 @@ class MemoryRunner:
         self.requests += 1
         results, failures = [], []
         for index, point in enumerate(points):
-            replicator = Replicator(model.function, model._schema.params_class, model._arguments(point.params))
+            replicator = model._replicator(point.params)
             seeds = replicate_seeds(stream_key(self.seed, point.stream), point.replicates).tolist()
             for number, seed in zip(point.replicates, seeds, strict=True):
                 try:

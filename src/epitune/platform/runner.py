@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epitune.platform.errors import EpituneError, show_params
-from epitune.platform.model.outputs import Floats
+from epitune.platform.model.dimensions import Dimension, declared_dimensions
+from epitune.platform.model.outputs import Floats, Output
 from epitune.platform.model.seeds import replicate_seeds, stream_key
 
 if TYPE_CHECKING:
@@ -57,6 +58,14 @@ class Runs:
     seed: int = 0
     failures: Sequence[Failure] = ()
     ragged: frozenset[str] = frozenset()
+    labelled: Mapping[str, tuple[Dimension, ...]] = field(default_factory=dict)
+
+    def dimensions(self, output: str) -> tuple[Dimension, ...]:
+        """The name and labels of each axis of `values[output]` after the first: the model's own, else as declared."""
+        if output in self.labelled:
+            return self.labelled[output]
+        model, shape = self.model, self.values[output].shape[1:]
+        return declared_dimensions(output, shape, model.outputs.get(output, Output()), model.coords, model.start_date)
 
     @property
     def ends(self) -> NDArray[np.int64]:

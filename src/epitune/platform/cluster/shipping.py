@@ -64,7 +64,7 @@ def pack(job: Job, send_file: Callable[[Path], SentFile] | None) -> Parcel:
     model = job.model
     arrays = {n: v for n, v in job.base.items() if type(v) is np.ndarray and v.nbytes > _LARGEST_PICKLED_ARRAY}
     base = {name: value for name, value in job.base.items() if name not in arrays}
-    program = Program(model.name, model.function, model._schema.params_class, base, job.shipped)
+    program = Program(model.name, model.function, model._schema.convention, base, job.shipped)
     modules = local_modules()
     import_paths = [str(absolute(path)) for path in sys.path if not (send_file and is_installed_path(path))]
     paths: set[Path] = set()

@@ -33,7 +33,7 @@ class Pool(Protocol):
 class InProcessPool:
     def drain(self, job: Job, queue: WorkQueue, terms: Terms, listener: Listener) -> None:
         model = job.model
-        program = Program(model.name, model.function, model._schema.params_class, job.base, job.shipped)
+        program = Program(model.name, model.function, model._schema.convention, job.base, job.shipped)
         worker = Worker(program, may_exit=False)
         share_compilation()
         job.runs_here = True

@@ -88,8 +88,7 @@ def _frame(
             coords[name] = ("replicate", np.resize(coordinate([draw[name] for draw in plan.draws]), plan.replicates))
     frame = xr.Dataset(coords=coords, attrs={"kind": "simulation", **attrs, "grid": to_json(list(plan.grid))})
     for name in set(coords) & set(model.parameters) - set(sizes):
-        parameter = model.parameters[name]
-        frame[name].attrs.update(Output(parameter.meaning, units=parameter.units).attrs)
+        frame[name].attrs.update(model.parameters[name].attrs)
     if plan.scenarios is not None:
         frame.attrs["scenarios"] = to_json(plan.scenarios)
     return _with_failures(frame, plan, outcome) if outcome.failures else frame

@@ -68,9 +68,17 @@ def open_step(setting: Setting, kind: str, job: Job, name: str | None, request: 
 
 def _declarations(model: Simulator, kind: str) -> list[Any]:
     """What shapes a result but not the runs behind it."""
-    described = [(parameter.units, parameter.meaning) for parameter in model.parameters.values()]
+    described = [parameter.attrs for parameter in model.parameters.values()]
     r0_definitions = {} if kind == "simulate" else model.r0_definitions
-    return [model.name, model.outputs, model.coords, model.start_date, described, r0_definitions]
+    return [
+        model.name,
+        model.outputs,
+        model.coords,
+        model.start_date,
+        described,
+        r0_definitions,
+        *model._further_declarations(),
+    ]
 
 
 @contextlib.contextmanager

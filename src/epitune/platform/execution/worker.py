@@ -12,7 +12,7 @@ import numpy as np
 from epitune.platform.errors import EpituneError, Terminated
 from epitune.platform.execution.batch import BatchResult, Segment, Terms
 from epitune.platform.execution.time_limit import TimeLimit, TimeUp
-from epitune.platform.model.calling import Replicator, Shipped
+from epitune.platform.model.calling import Convention, Replicator, Shipped
 from epitune.platform.model.outputs import check_result
 from epitune.platform.model.seeds import replicate_seeds
 from epitune.platform.runner import Failure
@@ -28,7 +28,7 @@ class Program(NamedTuple):
 
     name: str
     function: Callable[..., Any]
-    params_class: Any
+    convention: Convention
     base: Mapping[str, Any]
     shipped: Sequence[Any]
 
@@ -64,9 +64,9 @@ class Worker:
 
     def _replicator(self, changes: Mapping[str, Any]) -> Replicator:
         if self._latest is None or (self._latest[0] is not changes and self._latest[0] != changes):
-            _, function, params_class, base, shipped = self._program
+            _, function, convention, base, shipped = self._program
             values = {name: shipped[v.position] if type(v) is Shipped else v for name, v in changes.items()}
-            self._latest = (changes, Replicator(function, params_class, {**base, **values}))
+            self._latest = (changes, Replicator(function, convention, {**base, **values}))
         return self._latest[1]
 
 

@@ -23,6 +23,16 @@ class Shipped(NamedTuple):
     position: int
 
 
+class Convention(NamedTuple):
+    """How a function takes its parameters and its randomness.
+
+    `route` is empty if the generator goes first. Otherwise it is ("rng", argument), ("seed", argument) or ("none",).
+    """
+
+    params_class: Any = None
+    route: tuple[str, ...] = ()
+
+
 def bind(function: Callable[..., Any], params_class: Any, values: Mapping[str, Any], skip: int = 0) -> Any:
     """`function` with the parameters that it asks for, after its first `skip` arguments, filled in."""
     names = _argument_names(function)[skip:]
@@ -43,8 +53,8 @@ def _argument_names(function: Callable[..., Any]) -> list[str]:
 class Replicator:
     """Runs replicates at one parameter point. What one does to its arguments never reaches the next."""
 
-    def __init__(self, function: Callable[..., Any], params_class: Any, values: Mapping[str, Any]) -> None:
-        self._call = bind(function, params_class, values, skip=1)
+    def __init__(self, function: Callable[..., Any], convention: Convention, values: Mapping[str, Any]) -> None:
+        self._call = bind(function, convention.params_class, values, skip=1)
         mutable = {name: value for name, value in self._call.keywords.items() if not _is_immutable(value)}
         self._shared = {name: _read_only(value) for name, value in mutable.items() if _is_large_array(value)}
         self._copied = {name: value for name, value in mutable.items() if name not in self._shared}

@@ -24,6 +24,7 @@ class Output:
 
     meaning: str = ""
     _: KW_ONLY
+    label: str = ""
     units: str = ""
     dims: Sequence[str] | None = None
     pad: Literal["zero", "last"] | None = None
@@ -49,7 +50,11 @@ class Output:
     @property
     def attrs(self) -> dict[str, str]:
         """The attributes of this output's variable in a Dataset."""
-        return {key: text for key, text in (("long_name", self.meaning), ("units", self.units)) if text}
+        return described(self.meaning, self.label, self.units)
+
+
+def described(meaning: str, label: str, units: str) -> dict[str, str]:
+    return {key: text for key, text in (("long_name", meaning), ("label", label), ("units", units)) if text}
 
 
 def check_result(result: Any, owner: str) -> Mapping[str, Any]:

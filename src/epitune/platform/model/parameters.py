@@ -8,7 +8,7 @@ import numbers
 import sys
 import types
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,14 +17,18 @@ import pydantic
 from pydantic.fields import FieldInfo
 
 from epitune.platform.errors import EpituneError, show_value, unknown_name
+from epitune.platform.model.calling import Convention
+from epitune.platform.model.outputs import described
 
 _CONFIG = pydantic.ConfigDict(arbitrary_types_allowed=True, validate_default=True, protected_namespaces=())
+_CHECKING_KEYS = ("post_init", "custom_init", "multiple_of")
 
 
 def param(
     default: Any = ...,
     meaning: str = "",
     *,
+    label: str = "",
     units: str = "",
     low: float | None = None,
     high: float | None = None,
@@ -35,9 +39,8 @@ def param(
 
     `low` and `high` are allowed values; `above` and `below` are bounds that are not.
     """
-    return pydantic.Field(
-        default, description=meaning, ge=low, le=high, gt=above, lt=below, json_schema_extra={"units": units}
-    )
+    extra: dict[str, Any] = {"units": units, "label": label} if label else {"units": units}
+    return pydantic.Field(default, description=meaning, ge=low, le=high, gt=above, lt=below, json_schema_extra=extra)
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,12 @@ class Parameter:
     choices: tuple[Any, ...] = ()
     units: str = ""
     meaning: str = ""
+    label: str = ""
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """The attributes of this parameter's variable in a Dataset."""
+        return described(self.meaning, self.label, self.units)
 
     def contains(self, value: float) -> bool:
         inside = self.low < value < self.high
@@ -99,6 +108,11 @@ class Schema:
             for name, field in declared.items()
             if not field.is_required()
         }
+        self.convention = Convention(self.params_class)
+
+    def has_validators(self, names: Iterable[str]) -> bool:
+        """Whether changing these parameters runs checks beyond each one's own type and bounds."""
+        return _runs_code(self._validator.__pydantic_core_schema__)
 
     def validate(self, given: Mapping[str, Any], *, complete: bool = True) -> dict[str, Any]:
         """Every parameter's value. Without `complete`, parameters that have no default may still be absent."""
@@ -131,6 +145,16 @@ class Schema:
         if problem["type"].startswith(("greater_than", "less_than")) and len(problem["loc"]) == 1:
             return f"{stated} is out of bounds: it must be {self.parameters[name].allowed}."
         return f"{stated} is not allowed: {reason[0].lower()}{reason[1:]}."
+
+
+def _runs_code(schema: Any) -> bool:
+    if isinstance(schema, list | tuple):
+        return any(map(_runs_code, schema))
+    if not isinstance(schema, dict):
+        return False
+    if str(schema.get("type")).startswith("function-") or any(map(schema.get, _CHECKING_KEYS)):
+        return True
+    return any(_runs_code(part) for key, part in schema.items() if key not in ("default", "metadata", "serialization"))
 
 
 def _arguments_after_rng(function: Callable[..., Any], owner: str) -> list[inspect.Parameter]:
@@ -187,5 +211,6 @@ def _describe(name: str, field: FieldInfo) -> Parameter:
         kind if kind in (float, int, bool, str) else object,
         units=str(extra.get("units", "")),
         meaning=field.description or "",
+        label=str(extra.get("label", "")),
         **declared,
     )

@@ -43,6 +43,7 @@ class Simulator:
     files: tuple[Path, ...]
     cores: int
     memory: int | None
+    deterministic: bool
     _scenarios: Mapping[str, Mapping[str, Any]]
     _schema: Schema
     _given: Mapping[str, Any]
@@ -78,7 +79,7 @@ class Simulator:
                 raise EpituneError(f"The R0 definition {probe!r} is a formula, so it has no probe to run.")
             return probe_of(self, definition).run(seed)
         if (replicator := _replicators.get(self)) is None:
-            replicator = Replicator(self.function, self._schema.params_class, self._arguments({}))
+            replicator = self._replicator({})
             if not any(named_by_value(self._values, with_folders=False)):  # a file may be edited between runs
                 _replicators[self] = replicator
         with global_generators_restored():
@@ -99,6 +100,12 @@ class Simulator:
     def __repr__(self) -> str:
         shown = self._values if len(self._values) <= 8 else {name: self._values[name] for name in self._given}
         return f"{self.name}({show_params(shown)})"
+
+    def _further_declarations(self) -> list[Any]:
+        return ["deterministic"] if self.deterministic else []
+
+    def _replicator(self, changes: Mapping[str, Any]) -> Replicator:
+        return Replicator(self.function, self._schema.convention, self._arguments(changes))
 
     def _arguments(self, changes: Mapping[str, Any]) -> Mapping[str, Any]:
         """Checked values for `bind`. A pydantic class gets them as given, so that its validators act only once."""
@@ -134,6 +141,7 @@ class SimulatorOptions(TypedDict, total=False):
     files: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
     cores: int
     memory: int | None
+    deterministic: bool
 
 
 @overload
@@ -174,6 +182,7 @@ def _build(
     files: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] = (),
     cores: int = 1,
     memory: int | None = None,
+    deterministic: bool = False,
 ) -> Simulator:
     if isinstance(function, Simulator) or not callable(function):
         raise EpituneError(f"@simulator takes a plain function, but it was given {function!r}.")
@@ -190,6 +199,7 @@ def _build(
         files=tuple(Path(file).absolute() for file in ([files] if isinstance(files, str | os.PathLike) else files)),
         cores=whole_number("cores", cores),
         memory=None if memory is None else whole_number("memory", memory),
+        deterministic=bool(deterministic),
         _scenarios=_mapping_of("scenarios", scenarios, Mapping, "a dict of parameter changes"),
         _schema=schema,
         _given=schema.initial,

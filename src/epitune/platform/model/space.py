@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from epitune.platform.errors import EpituneError, unknown_name, warn
 from epitune.platform.model.outputs import Floats
@@ -82,6 +82,27 @@ def parse_vary(model: Simulator, vary: Any) -> list[Factor]:
         if name not in model.parameters:
             raise unknown_name("parameter", name, model.parameters, model.name)
     return [_factor(model, model.parameters[name], given) for name, given in vary.items()]
+
+
+def may_refuse(model: Simulator, names: Iterable[str]) -> bool:
+    """Whether the model has validators that could refuse values of these parameters, each inside its own bounds."""
+    return model._schema.has_validators(names)
+
+
+def accepted(model: Simulator, combinations: Sequence[Mapping[str, Any]]) -> NDArray[np.bool_]:
+    """Which of these changes the model's validators accept. Each value is taken to be inside its own bounds."""
+    if not may_refuse(model, set().union(*combinations)):
+        return np.ones(len(combinations), dtype=bool)
+    return np.array([refusal(model, changes) is None for changes in combinations], dtype=bool)
+
+
+def refusal(model: Simulator, changes: Mapping[str, Any]) -> str | None:
+    """Why the model refuses these changes, or None if it accepts them."""
+    try:
+        model._schema.validate({**model._given, **changes}, complete=False)
+    except EpituneError as error:
+        return str(error)
+    return None
 
 
 def _factor(model: Simulator, parameter: Parameter, given: Any) -> Factor:
