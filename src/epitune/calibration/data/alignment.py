@@ -5,11 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from epitune.calibration.data.likelihood import Likelihood, likelihood_of
 from epitune.calibration.data.observed import Observed
 from epitune.platform.errors import EpituneError, warn
 from epitune.platform.model.outputs import Floats, Output, padded
@@ -38,6 +40,14 @@ class Matched:
     labels: NDArray[Any]
     dimension: str
     start: str | None
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return likelihood_of(self.observed, self.values)
+
+    @property
+    def last_day(self) -> float | None:
+        return float((self.labels if self.labels.dtype.kind in "iuf" else self.last).max()) if self.dimension else None
 
     def simulated(self, runs: Runs) -> Floats:
         """What each replicate gives for the observed values, before any noise of observation."""
@@ -71,6 +81,7 @@ class Panel:
         self.values = np.concatenate([matched.values for matched in self.series])
         ends = np.cumsum([len(matched.values) for matched in self.series])
         self.columns = np.split(np.arange(len(self.values)), ends[:-1])
+        self.strands = list(self.columns)
         # Whether each of the pilot's points gave the same values in every replicate.
         self.deterministic = all((rows == rows[0]).all() for rows in np.split(self.simulated(pilot), pilot.ends[:-1]))
 
@@ -79,6 +90,10 @@ class Panel:
 
     def simulated(self, runs: Runs) -> Floats:
         return np.hstack([matched.simulated(runs) for matched in self.series])
+
+    def log_density(self, simulated: Floats) -> Floats:
+        """That of all the data around each row, with unknown sizes of noise integrated out."""
+        return np.sum([matched.likelihood.log_density(simulated[:, columns]) for matched, columns in self], axis=0)
 
 
 def outputs_of(targets: Sequence[Observed]) -> list[str]:

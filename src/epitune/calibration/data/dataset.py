@@ -26,7 +26,6 @@ import numpy as np
 import xarray as xr
 
 from epitune.calibration.data.alignment import Matched, Panel
-from epitune.calibration.data.likelihood import with_noise
 from epitune.calibration.data.observed import Observed
 from epitune.platform.model.outputs import Floats
 
@@ -37,7 +36,7 @@ def replicated_data(panel: Panel, simulated: Floats, sizes: Sequence[float], rng
     """Data sets such as these runs would give, each run being used again if there are few."""
     rows = np.tile(simulated, (math.ceil(_LEAST_DRAWS / len(simulated)), 1))
     noisy = zip(panel, sizes, strict=True)
-    return np.hstack([with_noise(matched.observed, rows[:, columns], size, rng) for (matched, columns), size in noisy])
+    return np.hstack([matched.likelihood.draw(rows[:, columns], size, rng) for (matched, columns), size in noisy])
 
 
 def series_dataset(panel: Panel, simulated: Floats, replicated: Floats, sizes: Sequence[float]) -> xr.Dataset:
@@ -46,7 +45,7 @@ def series_dataset(panel: Panel, simulated: Floats, replicated: Floats, sizes: S
     units = {matched.declared.units for matched in series}
     shared = {"units": units.pop()} if len(units) == 1 and "" not in units else {}
     low, high = np.quantile(replicated, [0.025, 0.975], axis=0)
-    noise = [noise_size(matched.observed, size) for matched, size in zip(series, sizes, strict=True)]
+    noise = [float(matched.likelihood.reported(size)) for matched, size in zip(series, sizes, strict=True)]
     variables = {
         "observed": ("observation", panel.values, {"long_name": "observed value", **shared}),
         "predicted": ("observation", simulated.mean(axis=0), {"long_name": "mean of the runs", **shared}),
