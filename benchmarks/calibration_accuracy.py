@@ -11,7 +11,7 @@ import optuna
 import epitune as et
 from epitune.calibration.calibrate import calibrate
 from epitune.platform.model.seeds import stream_key
-from epitune.platform.runner import Point, Runs
+from epitune.platform.runner import Point, Runner, Runs
 
 SEEDS = 40
 TPE_TRIALS = (30, 100)
@@ -34,13 +34,14 @@ def offspring(rng: np.random.Generator, mean: float, size: int | None) -> Any:
     return rng.negative_binomial(DISPERSION, DISPERSION / (DISPERSION + mean), size)
 
 
-class DrawnAtOnce(NamedTuple):
+class DrawnAtOnce(Runner):
     """A runner that draws all of a point's replicates in one call, so that many seeds are quick."""
 
-    seed: int
-    problem: Problem
+    def __init__(self, seed: int, problem: Problem) -> None:
+        super().__init__(seed)
+        self.problem = problem
 
-    def run(self, model: Any, points: Sequence[Point], outputs: Any = None, **_: Any) -> Runs:
+    def execute(self, model: Any, points: Sequence[Point], outputs: Any, keep_going: bool) -> Runs:
         draws = []
         for point in points:
             rng = np.random.default_rng([stream_key(self.seed, point.stream), point.replicates.start])

@@ -20,7 +20,7 @@ import epitune as et
 from benchmarks import models
 from benchmarks.measure import REPEATS, WORKERS, seconds, table, timed, warm_study
 from epitune.calibration.calibrate import calibrate
-from epitune.platform.runner import Point, Runs
+from epitune.platform.runner import Point, Runner, Runs
 
 R0, TOLERANCE, RANGE = 2.5, 0.04, (0.01, 2.0)
 MODEL = et.simulator(models.sir_with_r0)
@@ -33,13 +33,14 @@ LADDERS = {
 MOST_REPLICATES_TIMED = 8000
 
 
-class Bulk:
+class Bulk(Runner):
     """A runner that draws a point's replicates at once."""
 
     def __init__(self, seed: int) -> None:
-        self.seed, self._rng = seed, np.random.default_rng(seed)
+        super().__init__(seed)
+        self._rng = np.random.default_rng(seed)
 
-    def run(self, model: et.Simulator, points: Sequence[Point], outputs: Any = None, **options: Any) -> Runs:
+    def execute(self, model: et.Simulator, points: Sequence[Point], outputs: Any, keep_going: bool) -> Runs:
         draws = [models.offspring(self._rng, point.params["beta"], len(point.replicates)) for point in points]
         return Runs(model, points, {"r0": np.concatenate(draws)}, self.seed)
 

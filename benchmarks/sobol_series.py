@@ -11,7 +11,7 @@ from SALib.analyze import sobol
 
 import epitune as et
 from epitune.platform.model.outputs import Floats
-from epitune.platform.runner import Point, Runs
+from epitune.platform.runner import Point, Runner, Runs
 from epitune.sensitivity.analysis import sensitivity
 
 DAYS, SAMPLES, REPLICATES = 365, 1024, 4
@@ -30,13 +30,12 @@ def epidemic(
     return {"incidence": rng.poisson(epidemic_curve(a, b, c, d, e, f, g, h))}
 
 
-class FinishedRuns:
+class FinishedRuns(Runner):
     """A runner that draws the model's runs all at once, and hands the same ones back when asked again."""
 
-    seed = 1
     values: Floats | None = None
 
-    def run(self, model: et.Simulator, points: Sequence[Point], outputs: Any = None, **options: Any) -> Runs:
+    def execute(self, model: et.Simulator, points: Sequence[Point], outputs: Any, keep_going: bool) -> Runs:
         if self.values is None:
             inputs = np.array([list(point.params.values()) for point in points])
             means = np.repeat(epidemic_curve(*inputs.T[..., None]), REPLICATES, axis=0)
@@ -45,7 +44,7 @@ class FinishedRuns:
 
 
 def main() -> None:
-    runner, seconds = FinishedRuns(), []
+    runner, seconds = FinishedRuns(seed=1), []
     for _ in range(4):
         start = time.process_time()
         result = sensitivity(runner, epidemic, vary=VARY, samples=SAMPLES, replicates=REPLICATES)

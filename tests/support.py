@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from epitune.platform.errors import ModelError, unknown_name
+from epitune.platform.execution.time_limit import TimeLimit, TimeUp
 from epitune.platform.model.outputs import Output, padded
 from epitune.platform.model.seeds import replicate_seeds, stream_key
-from epitune.platform.runner import Failure, Runs
+from epitune.platform.runner import Failure, Runner, Runs
 
 ROOT = Path(__file__).parent.parent
 PUBLISHED = ROOT / "studies" / "published"
@@ -30,13 +31,14 @@ def third_party_file(name):
     return path
 
 
-class MemoryRunner:
-    """The Runner protocol in this process, with a study's seeds. It counts replicates and requests."""
+class MemoryRunner(Runner):
+    """A Runner in this process, with a study's seeds. It counts replicates and requests, repeated ones too."""
 
-    def __init__(self, seed=0):
-        self.seed, self.replicates, self.requests = seed, 0, 0
+    def __init__(self, seed=0, **settings):
+        super().__init__(seed, **settings)
+        self.replicates, self.requests, self._limit = 0, 0, TimeLimit(may_exit=False)
 
-    def run(self, model, points, outputs=None, *, on_error="raise"):
+    def execute(self, model, points, outputs, keep_going):
         self.requests += 1
         results, failures = [], []
         for index, point in enumerate(points):
@@ -44,13 +46,18 @@ class MemoryRunner:
             seeds = replicate_seeds(stream_key(self.seed, point.stream), point.replicates).tolist()
             for number, seed in zip(point.replicates, seeds, strict=True):
                 try:
-                    results.append(replicator(seed))
-                except Exception as error:
-                    if on_error == "raise":
+                    results.append(
+                        self._limit.run(replicator, seed, self.timeout) if self.timeout else replicator(seed)
+                    )
+                except (Exception, TimeUp) as error:
+                    if not keep_going:
                         raise ModelError(repr(error)) from error
-                    failures.append(Failure(index, number, seed, "error", repr(error)))
+                    kind = "timeout" if isinstance(error, TimeUp) else "error"
+                    failures.append(Failure(index, number, seed, kind, repr(error)))
                     results.append(None)
         self.replicates += len(results)
+        if len(failures) == len(results):
+            return Runs(model, points, {}, self.seed, failures)
         known = next(result for result in results if result)
         values, ragged = {}, set()
         for name in outputs or known:

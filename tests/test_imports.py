@@ -27,7 +27,8 @@ WATCHED = {*MAY_IMPORT, "ray", "optuna", "SALib"}
 # Within a part, each name may import only those before it.
 LAYERS = {
     "platform": [
-        *("version", "errors", "garbage", "plain", "tables", "model", "runner"),
+        *("version", "errors", "garbage", "plain", "tables", "model"),
+        *("sizes", "design", "failures", "tally", "runner"),
         *("identity", "storage", "execution", "cluster", "external"),
     ],
     "calibration": ["outcome", "fit", "evaluation", "data", "root", "posterior", "search", "hold", "calibrate"],

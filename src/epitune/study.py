@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import math
-import numbers
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from epitune.platform.cluster.ray_pool import RayPool
-from epitune.platform.errors import EpituneError, unknown_name, whole_number
+from epitune.platform.errors import EpituneError, whole_number
 from epitune.platform.execution import overrides
 from epitune.platform.execution.batch import Terms
 from epitune.platform.execution.plan import Plan, parse_grid, parse_outputs, parse_scenarios
@@ -88,14 +86,10 @@ class Study:
         model = require_simulator(model.model if draws else model)  # type: ignore[union-attr]
         count = whole_number("replicates", (len(draws) or _DEFAULT_REPLICATES) if replicates is None else replicates)
         plan = Plan(parse_scenarios(model, scenarios), parse_grid(model, grid), count, draws)
-        if timeout is not None and not (isinstance(timeout, numbers.Real) and 0 < timeout < math.inf):
-            raise EpituneError(f"timeout must be a positive number of seconds, but it is {timeout!r}.")
-        if on_error not in ("raise", "record"):
-            raise unknown_name("on_error setting", on_error, ("raise", "record"))
         terms = Terms(parse_outputs(outputs), timeout, keep_going=on_error == "record")
         job, points = Job(model), plan.points()
         request = [plan.labels, count, [job.point(point.params)[0] for point in points], terms.outputs]
-        with self._step("simulate", job, name, request) as step:
+        with self._step("simulate", job, name, request, timeout, on_error) as step:
             if step.path.exists() and (stored := _simulation().stored_simulation(step.path, step.key)) is not None:
                 return stored
             selection, failures = step.runner.select(model, points, terms)
@@ -110,20 +104,24 @@ class Study:
         vary: Vary | None = None,
         sampler: BaseSampler | None = None,
         budget: int | None = None,
+        timeout: float | None = None,
+        on_error: OnError = "raise",
         name: str | None = None,
     ) -> Fit:
         """Find values of the parameters in `vary` at which the model meets `target`: one target or a list.
 
-        `sampler` is any Optuna sampler, for the search. `budget` caps the replicates.
+        `sampler` is any Optuna sampler, for the search. `budget` caps the replicates. `timeout` is in seconds a
+        replicate. With `on_error="record"`, failed replicates are left out and reported, unless they are too many.
         """
         with collecting_seldom():
             from epitune.calibration.calibrate import calibrate
 
         arguments: dict[str, Any] = {"target": target, "vary": vary, "sampler": sampler, "budget": budget}
-        with self._step("calibrate", Job(require_simulator(model)), name, arguments) as step:
+        with self._step("calibrate", Job(require_simulator(model)), name, arguments, timeout, on_error) as step:
             with self._open().store.writing():
                 (self.path / "optuna").mkdir(exist_ok=True)
             fit = calibrate(step.runner, model, **arguments, storage=self.path / "optuna" / step.name, name=step.name)
+            step.runner.tally.conclude(fit.dataset.attrs)
             self._save(step, step.path, fit.dataset)
         return fit
 
@@ -135,15 +133,21 @@ class Study:
         target: Targets,
         particles: int = 1000,
         budget: int | None = None,
+        timeout: float | None = None,
+        on_error: OnError = "raise",
         name: str | None = None,
     ) -> Posterior:
-        """Sample the posterior by sequential Monte Carlo, with `vary` as the prior. `budget` caps the replicates."""
+        """Sample the posterior by sequential Monte Carlo, with `vary` as the prior.
+
+        `budget` caps the replicates. `timeout` and `on_error` are as in `calibrate`.
+        """
         with collecting_seldom():
             from epitune.calibration.posterior.inference import posterior
 
         arguments: dict[str, Any] = {"vary": vary, "target": target, "particles": particles, "budget": budget}
-        with self._step("posterior", Job(require_simulator(model)), name, arguments) as step:
+        with self._step("posterior", Job(require_simulator(model)), name, arguments, timeout, on_error) as step:
             result = posterior(step.runner, model, **arguments)
+            step.runner.tally.conclude(result.dataset.attrs)
             self._save(step, step.path, result.dataset)
         return result
 
@@ -161,12 +165,14 @@ class Study:
         groups: Mapping[str, Sequence[str]] | None = None,
         precision: float | None = None,
         budget: int | None = None,
+        timeout: float | None = None,
+        on_error: OnError = "raise",
         name: str | None = None,
     ) -> Sensitivity:
         """Find how much each parameter in `vary` moves each output.
 
         `hold` is a fit whose target is kept fixed across the design. With `precision`, the samples double until every
-        interval's half-width is below it or `budget` runs are spent.
+        interval's half-width is below it or `budget` runs are spent. `timeout` and `on_error` are as in `calibrate`.
         """
         with collecting_seldom():
             from epitune.sensitivity.analysis import sensitivity
@@ -176,12 +182,13 @@ class Study:
             **{"second_order": second_order, "groups": groups, "precision": precision, "budget": budget},
         }
         request = [arguments, None if hold is None else _held(hold)]
-        with self._step("sensitivity", Job(require_simulator(model)), name, request) as step:
+        with self._step("sensitivity", Job(require_simulator(model)), name, request, timeout, on_error) as step:
             if hold is not None:
                 from epitune.calibration.hold.holder import holder
 
                 arguments["hold"] = holder(step.runner, hold, model, vary)
             result = sensitivity(step.runner, model, **arguments)
+            step.runner.tally.conclude(result.dataset.attrs)
             self._save(step, step.path.with_name(f"{step.name}.runs.nc"), result.runs)
             self._save(step, step.path, result.dataset)
         return result
@@ -213,8 +220,10 @@ class Study:
         return self._setting
 
     @contextlib.contextmanager
-    def _step(self, kind: str, job: Job, name: str | None, request: Any) -> Iterator[Step]:
-        with open_step(self._open(), kind, job, name, request) as step:
+    def _step(
+        self, kind: str, job: Job, name: str | None, request: Any, timeout: float | None, on_error: OnError
+    ) -> Iterator[Step]:
+        with open_step(self._open(), kind, job, name, request, timeout, on_error) as step:
             yield step
         self._results[step.path] = None
 

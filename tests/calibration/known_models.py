@@ -9,16 +9,17 @@ from scipy.stats import binom
 import epitune as et
 from epitune.calibration.calibrate import calibrate
 from epitune.platform.model.seeds import stream_key
-from epitune.platform.runner import Runs
+from epitune.platform.runner import Runner, Runs
 
 
-class VectorRunner:
+class VectorRunner(Runner):
     """For models that take `size`. Independent draws for each stream and range of replicates."""
 
     def __init__(self, seed=0):
-        self.seed, self.replicates, self.requests, self.streams = seed, 0, 0, []
+        super().__init__(seed)
+        self.replicates, self.requests, self.streams = 0, 0, []
 
-    def run(self, model, points, outputs=None, *, on_error="raise"):
+    def execute(self, model, points, outputs, keep_going):
         self.requests += 1
         results = []
         for point in points:

@@ -15,9 +15,10 @@ from rich.text import Text
 
 from epitune import simulators
 from epitune.platform.errors import show_value
-from epitune.platform.execution.progress import duration, size
+from epitune.platform.execution.progress import duration
 from epitune.platform.model.r0 import ExactR0
 from epitune.platform.plain import plain
+from epitune.platform.sizes import size
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -2,46 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import abc
+import dataclasses
+import math
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from epitune.platform.errors import EpituneError, show_params
+from epitune.platform.design import Design, Point
+from epitune.platform.errors import EpituneError, ModelError, show_params, unknown_name
+from epitune.platform.failures import VERBS, Failure, Mask
 from epitune.platform.model.dimensions import Dimension, declared_dimensions
 from epitune.platform.model.outputs import Floats, Output
 from epitune.platform.model.seeds import replicate_seeds, stream_key
+from epitune.platform.sizes import require_room
+from epitune.platform.tally import Tally, failed_rows
 
 if TYPE_CHECKING:
     from epitune.platform.model.simulator import Simulator
 
+__all__ = ["Design", "Failure", "OnError", "Point", "Runner", "Runs"]
+
 OnError = Literal["raise", "record"]
 
-
-@dataclass(frozen=True)
-class Point:
-    """Changes to a model's parameters, and the replicates wanted there.
-
-    Replicates with the same `stream` and number draw the same random numbers, whatever the parameters. Any others
-    are independent.
-    """
-
-    params: Mapping[str, Any]
-    replicates: range
-    stream: str = ""
+_BLOCK_BYTES = 32 << 20
+# When a model's first runs all fail, this many more are tried, to learn what its outputs look like.
+_RUNS_TO_LEARN_THE_OUTPUTS = 4
 
 
-@dataclass(frozen=True)
-class Failure:
-    """A replicate that gave no result. `point` is a position in the request; `detail` is a traceback or a cause."""
+class StoredValues(Mapping[str, Floats]):
+    """Outputs that stay where they are until they are asked for, whole or in part."""
 
-    point: int
-    replicate: int
-    seed: int
-    kind: Literal["error", "crash", "timeout"]
-    detail: str
+    @abc.abstractmethod
+    def shape(self, output: str) -> tuple[int, ...]:
+        """Rows, then the output's own axes."""
+
+    @abc.abstractmethod
+    def read(self, output: str, rows: slice, columns: slice | None) -> Floats:
+        """As `Runs.read`."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Runs:
     """The outputs of a request, one row a replicate, in the order asked. A failed replicate's row is NaN.
 
     Series are padded to the longest of the request. `ragged` names those that were padded with NaN for want of a
-    declaration.
+    declaration. `values[output]` reads all of an output and keeps it; `shape`, `read` and the blocks do neither.
     """
 
     model: Simulator
@@ -64,24 +67,60 @@ class Runs:
         """The name and labels of each axis of `values[output]` after the first: the model's own, else as declared."""
         if output in self.labelled:
             return self.labelled[output]
-        model, shape = self.model, self.values[output].shape[1:]
+        model, shape = self.model, self.shape(output)[1:]
         return declared_dimensions(output, shape, model.outputs.get(output, Output()), model.coords, model.start_date)
 
     @property
     def ends(self) -> NDArray[np.int64]:
         """The row after each point's last."""
+        if isinstance(self.points, Design):
+            return self.points.ends
         return np.cumsum([len(point.replicates) for point in self.points])
+
+    @property
+    def failed(self) -> Mask:
+        """For each row, whether its replicate failed."""
+        failed = np.zeros(self.ends[-1], dtype=bool)
+        if self.failures:
+            failed[failed_rows(Design.of(self.points), self.failures)] = True
+        return failed
+
+    def shape(self, output: str) -> tuple[int, ...]:
+        """Rows, then the output's own axes."""
+        return self.values.shape(output) if isinstance(self.values, StoredValues) else self.values[output].shape
+
+    def read(self, output: str, rows: slice = slice(None), columns: slice | None = None) -> Floats:
+        """Consecutive rows. With `columns`, the output's own axes are flattened into one, and that is sliced."""
+        if isinstance(self.values, StoredValues):
+            return self.values.read(output, rows, columns)
+        values = self.values[output][rows]
+        return values if columns is None else values.reshape(len(values), -1)[:, columns]
+
+    def row_blocks(self, output: str, most_bytes: int = _BLOCK_BYTES) -> Iterator[tuple[slice, Floats]]:
+        """(rows, their values), through all the rows."""
+        rows, *own = self.shape(output)
+        for block in _slices(rows, most_bytes // (8 * max(math.prod(own), 1))):
+            yield block, self.read(output, block)
+
+    def column_blocks(self, output: str, most_bytes: int = _BLOCK_BYTES) -> Iterator[tuple[slice, Floats]]:
+        """(columns, their values in every row), through the flattened own axes. Each block is a pass over the store."""
+        rows, *own = self.shape(output)
+        for block in _slices(math.prod(own), most_bytes // (8 * max(rows, 1))):
+            yield block, self.read(output, columns=block)
 
     def by_point(self, output: str) -> list[Floats]:
         return np.split(self.values[output], self.ends[:-1])
 
-    def require_finite(self, output: str) -> None:
+    def require_finite(self, output: str, *, except_failed: bool = False) -> None:
         """Refuse an output that a mean or an index cannot use, and say where and why."""
-        values = self.values[output].reshape(len(self.values[output]), -1)
-        rows = np.flatnonzero(~np.isfinite(values).all(axis=1))
+        unusable, has_nan = np.zeros((2, self.shape(output)[0]), dtype=bool)
+        for block, values in self.row_blocks(output):
+            own = tuple(range(1, values.ndim))
+            unusable[block], has_nan[block] = ~np.isfinite(values).all(axis=own), np.isnan(values).any(axis=own)
+        rows = np.flatnonzero(unusable & ~self.failed if except_failed and self.failures else unusable)
         if not rows.size:
             return
-        if self.failures:
+        if self.failures and not except_failed:
             cause, mend = "failed", f"The first failure:\n{self.failures[0].detail}"
         elif output in self.ragged:
             cause = f"ended early, so {output!r} is padded with NaN"
@@ -89,7 +128,7 @@ class Runs:
                 f"Declare how it goes on: @epitune.simulator(outputs={{{output!r}: epitune.Output(pad='zero')}}) "
                 "for incidence, or pad='last' for a total."
             )
-        elif np.isnan(values[rows]).any():
+        elif has_nan[rows].any():
             cause, mend = f"gave NaN for {output!r}", "Make the model return a number there, or avoid those values."
         else:
             cause = f"gave infinity for {output!r}, as for a time that was not reached, so it has no mean"
@@ -102,7 +141,7 @@ class Runs:
         seed = int(replicate_seeds(stream_key(self.seed, first.stream), range(number, number + 1))[0])
         where = f", for instance at {places}" if places else ""
         raise EpituneError(
-            f"{rows.size:,} of {len(values):,} runs of {self.model.name} {cause}{where}.\n"
+            f"{rows.size:,} of {len(unusable):,} runs of {self.model.name} {cause}{where}.\n"
             f"{mend}\nTo repeat one: {repeat_command(self.model, first.params, seed)}"
         )
 
@@ -119,12 +158,39 @@ def repeat_command(model: Simulator, changes: Mapping[str, Any], seed: int) -> s
     return f"{model.name}{with_params}.run(seed={seed})"
 
 
-class Runner(Protocol):
-    """Gives the same numbers for the same request, so a method that draws only from `seed` resumes by replay."""
+def failure_error(model: Simulator, points: Sequence[Point], failure: Failure) -> ModelError:
+    changes = points[failure.point].params
+    shown = model.params if len(model.params) <= 12 else {name: model.params[name] for name in model._given}
+    return ModelError(
+        f"{model.name} {VERBS[failure.kind]} in replicate {failure.replicate} (seed {failure.seed}), "
+        f"with {show_params({**shown, **changes}) or 'its default parameters'}.\n\n{failure.detail}\n\n"
+        f"To repeat it in this process: {repeat_command(model, changes, failure.seed)}\n"
+        "Finished runs are kept."
+    )
 
-    @property
-    def seed(self) -> int:
-        """The study's seed, from which a method derives its own draws through `stream_key`."""
+
+def check_failure_settings(timeout: Any, on_error: Any) -> None:
+    is_number = isinstance(timeout, numbers.Real) and not isinstance(timeout, bool)
+    if timeout is not None and not (is_number and 0 < timeout < math.inf):
+        raise EpituneError(f"timeout must be a positive number of seconds, but it is {timeout!r}.")
+    if on_error not in ("raise", "record"):
+        raise unknown_name("on_error setting", on_error, ("raise", "record"))
+
+
+class Runner(abc.ABC):
+    """Gives the same numbers for the same request, so a method that draws only from `seed` resumes by replay.
+
+    A method derives its own draws from `seed` through `stream_key`. Every request obeys `timeout` and `on_error`, and
+    is counted in `tally`.
+    """
+
+    folder: Path | None = None  # where runs are stored
+
+    def __init__(self, seed: int = 0, *, timeout: float | None = None, on_error: OnError = "raise") -> None:
+        check_failure_settings(timeout, on_error)
+        self.seed, self.timeout, self.on_error = seed, timeout, on_error
+        self.tally = Tally(seed)
+        self._finished: dict[tuple[int, str], tuple[Simulator, Point]] = {}  # for each model, a run that finished
 
     def run(
         self,
@@ -132,6 +198,57 @@ class Runner(Protocol):
         points: Sequence[Point],
         outputs: Sequence[str] | None = None,
         *,
-        on_error: OnError = "raise",
+        on_error: OnError | None = None,
+        exploring: bool = False,
     ) -> Runs:
-        """Run every point at once, for the named outputs (by default all). Finished replicates are reused."""
+        """Run a list of points or a `Design` at once, for the named outputs (by default all), reusing what is stored.
+
+        With `exploring`, failures are reported but are never too many: the result must not rest on these runs, as
+        those of a search do not when a later check decides. `on_error` takes the place of the runner's, for a caller
+        that refuses failures in its own words.
+        """
+        keep_going = (on_error or self.on_error) == "record"
+        runs, design = self.execute(model, points, outputs, keep_going), Design.of(points)
+        failures = runs.failures
+        if failures and len(failures) == design.runs:
+            runs = self._all_failed(runs, outputs)
+        elif self.on_error == "record" and _kind(model) not in self._finished and design.runs:
+            row = int(np.argmin(runs.failed))
+            index = int(np.searchsorted(design.ends, row, side="right"))
+            number = design[index].replicates[row - design.ends[index]]
+            point = dataclasses.replace(design[index], replicates=range(number, number + 1))
+            self._finished[_kind(model)] = (model, point)
+        repeat = repeat_command(model, points[failures[0].point].params, failures[0].seed) if failures else ""
+        self.tally.add(model, design, failures, exploring or self.on_error == "raise", repeat)
+        return runs
+
+    @abc.abstractmethod
+    def execute(
+        self, model: Simulator, points: Sequence[Point], outputs: Sequence[str] | None, keep_going: bool
+    ) -> Runs:
+        """Get the runs, without counting them. Unless `keep_going`, a failure raises."""
+
+    def require_room(self, subject: str, **counts: Any) -> None:
+        """`sizes.require_room`, with the disk that these runs would go to."""
+        require_room(subject, folder=self.folder, **counts)
+
+    def _all_failed(self, runs: Runs, outputs: Sequence[str] | None) -> Runs:
+        """Rows of NaN, in the shapes that another run of the model has."""
+        unseen = Point(runs.points[0].params, range(_RUNS_TO_LEARN_THE_OUTPUTS), "outputs")
+        model, point = self._finished.get(_kind(runs.model), (runs.model, unseen))
+        if point is unseen and (len(runs.failures) > _RUNS_TO_LEARN_THE_OUTPUTS or self.on_error == "raise"):
+            raise failure_error(runs.model, runs.points, runs.failures[0])
+        other = self.execute(model, [point], outputs, keep_going=True)
+        if len(other.failures) == len(point.replicates):
+            raise failure_error(runs.model, runs.points, runs.failures[0])
+        values = {name: np.full((len(runs.failures), *other.shape(name)[1:]), np.nan) for name in other.values}
+        return dataclasses.replace(other, model=runs.model, points=runs.points, values=values, failures=runs.failures)
+
+
+def _kind(model: Simulator) -> tuple[int, str]:
+    return id(model.function), model.name
+
+
+def _slices(length: int, step: int) -> Iterator[slice]:
+    step = max(step, 1)
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))

@@ -18,6 +18,7 @@ from epitune.platform.execution.stored_runner import Context, StoredRunner
 from epitune.platform.identity.fingerprint import digest
 from epitune.platform.identity.job import Job
 from epitune.platform.model.simulator import Simulator
+from epitune.platform.runner import OnError
 from epitune.platform.storage.store import Store, check_step_name
 
 
@@ -41,7 +42,9 @@ class Step(NamedTuple):
 
 
 @contextlib.contextmanager
-def open_step(setting: Setting, kind: str, job: Job, name: str | None, request: Any) -> Iterator[Step]:
+def open_step(
+    setting: Setting, kind: str, job: Job, name: str | None, request: Any, timeout: float | None, on_error: OnError
+) -> Iterator[Step]:
     """An unnamed step is named after its key, so different steps never overwrite each other."""
     seed, store, pool, shows_progress = setting
     model = job.model
@@ -50,7 +53,7 @@ def open_step(setting: Setting, kind: str, job: Job, name: str | None, request: 
     name = name or f"{kind}-{re.sub(r'[^A-Za-z0-9_]+', '_', model.name)[:60]}-{key[:10]}"
     progress = Progress(label, shows_progress)
     status = StatusFile(store, name, kind, model.name, progress)
-    runner = StoredRunner(Context(seed, store, pool, progress, status), job)
+    runner = StoredRunner(Context(seed, store, pool, progress, status), job, timeout, on_error)
     state, problem = "interrupted", ""
     try:
         with _exiting_on_sigterm():

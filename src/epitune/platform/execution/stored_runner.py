@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-import shutil
 import threading
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from epitune.platform.errors import EpituneError, ModelError, show_params
 from epitune.platform.execution.batch import BatchResult, Segment, Terms
 from epitune.platform.execution.pool import Pool
-from epitune.platform.execution.progress import Progress, size
+from epitune.platform.execution.progress import Progress
 from epitune.platform.execution.status import StatusFile
 from epitune.platform.execution.work_queue import Cost, WorkQueue
 from epitune.platform.identity.job import Job, run_key
@@ -20,12 +18,12 @@ from epitune.platform.identity.numba_cache import may_compile
 from epitune.platform.model.outputs import Output
 from epitune.platform.model.seeds import stream_key
 from epitune.platform.model.simulator import Simulator
-from epitune.platform.runner import Failure, OnError, Point, Runs, repeat_command
+from epitune.platform.runner import Failure, OnError, Point, Runner, Runs, failure_error
+from epitune.platform.sizes import require_disk, size
 from epitune.platform.storage.run_log import Frame, RunLog
 from epitune.platform.storage.selection import Selection, largest, require_outputs
 from epitune.platform.storage.store import Store
 
-_VERBS = {"error": "raised an error", "crash": "crashed its process", "timeout": "timed out"}
 # A design whose first points all fail will not get better.
 _FAILED_POINTS_TO_GIVE_UP = 100
 _SECONDS_BEFORE_EXPLAINING = 2.0
@@ -42,28 +40,20 @@ class Context(NamedTuple):
     status: StatusFile
 
 
-class StoredRunner:
-    def __init__(self, context: Context, job: Job) -> None:
+class StoredRunner(Runner):
+    def __init__(self, context: Context, job: Job, timeout: float | None, on_error: OnError) -> None:
+        super().__init__(context.seed, timeout=timeout, on_error=on_error)
+        self.folder = context.store.path
         self._context = context
         self._jobs = {job.model: job}
         self._costs: dict[str, Cost] = {}
 
-    @property
-    def seed(self) -> int:
-        return self._context.seed
-
-    def run(
-        self,
-        model: Simulator,
-        points: Sequence[Point],
-        outputs: Sequence[str] | None = None,
-        *,
-        on_error: OnError = "raise",
+    def execute(
+        self, model: Simulator, points: Sequence[Point], outputs: Sequence[str] | None, keep_going: bool
     ) -> Runs:
-        terms = Terms(None if outputs is None else tuple(outputs), keep_going=on_error == "record")
+        terms = Terms(None if outputs is None else tuple(outputs), self.timeout, keep_going)
+        points = list(points)
         selection, failures = self.select(model, points, terms, gives_up=True)
-        if failures and not selection.outputs:
-            raise failure_error(model, points, failures[0])
         values, ragged = {}, set()
         for name in selection.outputs:
             shapes, pad = selection.shapes(name), model.outputs.get(name, Output()).pad
@@ -124,24 +114,9 @@ class StoredRunner:
         return self._jobs[model]
 
 
-def failure_error(model: Simulator, points: Sequence[Point], failure: Failure) -> ModelError:
-    changes = points[failure.point].params
-    shown = model.params if len(model.params) <= 12 else {name: model.params[name] for name in model._given}
-    return ModelError(
-        f"{model.name} {_VERBS[failure.kind]} in replicate {failure.replicate} (seed {failure.seed}), "
-        f"with {show_params({**shown, **changes}) or 'its default parameters'}.\n\n{failure.detail}\n\n"
-        f"To repeat it in this process: {repeat_command(model, changes, failure.seed)}\n"
-        "Finished runs are kept."
-    )
-
-
 def require_disk_space(store: Store, needed: float, subject: str) -> None:
-    free = shutil.disk_usage(store.path).free
-    if needed > free:
-        raise EpituneError(
-            f"{subject} would take about {size(needed)}, but the disk that holds {store.path} has {size(free)} free. "
-            "Keep fewer series with outputs=[...], run fewer replicates, or use a larger disk."
-        )
+    advice = "Keep fewer series with outputs=[...], run fewer replicates, or use a larger disk."
+    require_disk(subject, needed, store.path, advice)
 
 
 class _Receiver:
