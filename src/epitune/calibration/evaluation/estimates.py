@@ -55,6 +55,9 @@ class Estimate:
     """A target's value at one point. `sd` and `skew` are one replicate's; a formula has no replicates.
 
     `mean` is NaN for a ratio with nothing in its denominator. `counts` says that every replicate gave a whole number.
+
+    The miss is `residual / denominator`. For a ratio or a quantile, only these two are unbiased in a few replicates,
+    so they are what to regress on. `residual_sd` is one replicate's. For a mean, `denominator` is 1.
     """
 
     mean: float
@@ -62,6 +65,12 @@ class Estimate:
     replicates: int = 0
     skew: float = 0.0
     counts: bool = False
+    residual: float = math.nan
+    residual_sd: float = 0.0
+    denominator: float = 1.0
+
+    def fields(self) -> list[Any]:
+        return list(vars(self).values())
 
     @property
     def se(self) -> float:
@@ -133,15 +142,26 @@ class Estimator:
             runs.require_finite(output)
         return np.split(np.array([runs.values[output] for output in self.outputs]), runs.ends[:-1], axis=1)
 
-    def estimate(self, params: Params, columns: Floats) -> Estimate:
-        """The estimate from one point's `columns`."""
+    def estimate(self, params: Params, columns: Floats | None) -> Estimate:
+        """The estimate from one point's `columns`, of which a formula has none."""
+        if self.exact:
+            value = self.formula(params)
+            return Estimate(value, residual=value - self.value)
+        if columns is None or not columns.size:
+            return Estimate(math.nan)
         mean, deviations = self.linearised(params, columns)
         replicates, squares = len(deviations), deviations * deviations
         variance = float(squares.mean())
         skew = float((squares * deviations).mean()) / variance**1.5 if variance > 1e-200 else 0.0
         plain = len(columns) == 1 and getattr(self._rule, "transform", None) is None
         sd = math.sqrt(variance * replicates / max(replicates - 1, 1))
-        return Estimate(mean, sd, replicates, skew, counts=plain and bool((columns == np.rint(columns)).all()))
+        counts = plain and bool((columns == np.rint(columns)).all())
+        if len(columns) == 1:
+            return Estimate(mean, sd, replicates, skew, counts, mean - self.value, sd)
+        denominator = float(columns[1].mean())
+        residuals = deviations * denominator + np.nan_to_num(mean - self.value) * columns[1]
+        spread = float(residuals.std(ddof=replicates > 1))
+        return Estimate(mean, sd, replicates, skew, counts, float(residuals.mean()), spread, denominator)
 
     def linearised(self, params: Params, columns: Floats) -> tuple[float, Floats]:
         """The estimate, and each replicate's deviation from it by the delta method."""

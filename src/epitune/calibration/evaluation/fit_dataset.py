@@ -68,7 +68,7 @@ class Solution:
 
 
 def fit_dataset(
-    solution: Solution, factors: Sequence[Factor], estimators: Sequence[Estimator], evaluations: Sequence[Evaluation]
+    solution: Solution, factors: Sequence[Factor], estimators: Sequence[Estimator], evaluations: Sequence[Any]
 ) -> xr.Dataset:
     parts = _parameters(solution, factors), _targets(solution, estimators), _trials(factors, estimators, evaluations)
     dataset = xr.Dataset(
@@ -142,12 +142,12 @@ def _targets(solution: Solution, estimators: Sequence[Estimator]) -> _Part:
     }
 
 
-def _trials(factors: Sequence[Factor], estimators: Sequence[Estimator], evaluations: Sequence[Evaluation]) -> _Part:
+def _trials(factors: Sequence[Factor], estimators: Sequence[Estimator], evaluations: Sequence[Any]) -> _Part:
     def table(rows: Sequence[Sequence[float]], dim: str, width: int, meaning: str) -> Any:
         return ("trial", dim), np.array(rows, dtype=float).reshape(len(rows), width), {"long_name": meaning}
 
     # The trials of one site share one mapping of parameters.
-    last = {id(evaluation.params): number for number, evaluation in enumerate(evaluations)}
+    last = {getattr(evaluation, "key", id(evaluation.params)): number for number, evaluation in enumerate(evaluations)}
     params = [[_number(factor, each.params[factor.name]) for factor in factors] for each in evaluations]
     variables = {
         "trial_params": table(params, "parameter", len(factors), "parameter value"),
