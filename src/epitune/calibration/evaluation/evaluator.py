@@ -11,6 +11,7 @@ import numpy as np
 from epitune.calibration.evaluation.estimates import Estimate, Estimator, Params
 from epitune.platform.model.outputs import Floats
 from epitune.platform.model.simulator import Simulator
+from epitune.platform.model.space import accepted, may_refuse
 from epitune.platform.runner import Point, Runner, Runs
 
 # A count for every simulator that the targets need, or one count for each of `Evaluator.groups`.
@@ -30,11 +31,13 @@ class Series:
 class Sample:
     """The replicates at one point on one random stream. Running it again adds more, and `estimates` use them all.
 
-    `columns` has each simulated target's outputs, by the target's position, and `series` one row a replicate.
+    `columns` has each simulated target's outputs, by the target's position, and `series` one row a replicate. A
+    point that the model's validators refuse is not `valid`: it is never run, and its estimates are NaN.
     """
 
     params: Params
     stream: str
+    valid: bool = True
     estimates: list[Estimate] = field(default_factory=list)
     columns: dict[int, Floats] = field(default_factory=dict)
     series: Floats | None = None
@@ -65,6 +68,7 @@ class Evaluator:
         self.runner, self.estimators, self.series = runner, list(estimators), series
         self.values = np.array([estimator.value for estimator in estimators])
         self.tolerances = np.array([estimator.tolerance for estimator in estimators])
+        self.model = series.model if series else estimators[0].model
         self.spent = 0
         self._label, self._streams = label, 0
         readers: dict[int, tuple[Simulator, list[int]]] = {}
@@ -80,10 +84,11 @@ class Evaluator:
     def sample(self, params: Params, stream: str | None = None) -> Sample:
         """A sample with no runs yet, on a stream that no other has unless one is named."""
         self._streams += 1
-        return Sample(dict(params), f"{self._label}/{stream or self._streams}")
+        valid = not may_refuse(self.model, params) or bool(accepted(self.model, [params])[0])
+        return Sample(dict(params), f"{self._label}/{stream or self._streams}", valid)
 
     def run(self, samples: Sequence[Sample], replicates: Sequence[Replicates]) -> None:
-        """Add replicates to each sample, in one request a simulator."""
+        """Add replicates to each sample, in one request a simulator. A deterministic one runs once a sample."""
         wanted: dict[Sample, np.ndarray] = {}
         for sample, count in zip(samples, replicates, strict=True):
             wanted[sample] = wanted.get(sample, 0) + np.broadcast_to(count, len(self.groups)).astype(int)
@@ -91,7 +96,7 @@ class Evaluator:
             self._run_group(group, {sample: int(counts[group]) for sample, counts in wanted.items()})
         for sample in wanted:
             sample.estimates = [
-                estimator.estimate(sample.params, sample.columns.get(index))
+                estimator.estimate(sample.params, sample.columns.get(index)) if sample.valid else Estimate(math.nan)
                 for index, estimator in enumerate(self.estimators)
             ]
 
@@ -108,7 +113,8 @@ class Evaluator:
         points = {}
         for sample, count in counts.items():
             done = sample.asked.get(group, 0)
-            if numbers := range(done, done + count):
+            stop = min(done + count, 1) if simulator.deterministic else done + count
+            if sample.valid and (numbers := range(done, stop)):
                 points[sample] = Point(sample.params, numbers, sample.stream)
                 sample.asked[group] = numbers.stop
                 self.spent += len(numbers)

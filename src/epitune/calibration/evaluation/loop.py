@@ -64,7 +64,7 @@ def run_search(
             before = {sample: sample.cost for sample in batch}
             evaluator.run(batch, [proposal.replicates for proposal in proposals])
             for trial, sample in zip(trials, batch, strict=True):
-                loss, attributes = score(sample)
+                loss, attributes = score(sample) if sample.valid else (math.nan, {"valid": False})
                 sampler.record(trial, sample.cost - before[sample], sample.estimates, **attributes)
                 before[sample] = sample.cost
                 _tell(study, trial, loss)

@@ -68,6 +68,11 @@ class Result:
         return np.array([estimate.se for estimate in self.estimates])
 
     @property
+    def valid(self) -> bool:
+        """Whether the model's validators accept the point. If not, it was never run."""
+        return bool(self.attributes.get("valid", True))
+
+    @property
     def key(self) -> tuple[str, str]:
         """The same for the trials that add to one sample."""
         return self.stream, self.attributes["point"]
