@@ -1,5 +1,6 @@
 import json
 import sys
+import warnings
 
 import pytest
 import xarray as xr
@@ -30,7 +31,7 @@ def epitune(tmp_path, monkeypatch, capsys):
     write(tmp_path / "my_model.py", MODEL)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.path", list(sys.path))
-    monkeypatch.setattr("warnings.formatwarning", cli.warnings.formatwarning)
+    monkeypatch.setattr("warnings.formatwarning", warnings.formatwarning)
 
     def command(line, fails=False):
         words = line.replace("MODEL", "my_model.py:outbreak").split()
