@@ -17,8 +17,9 @@ MAY_IMPORT = {
     "report": set(),
     "simulators": {"platform"},
     "estimators": {"platform"},
-    "calibration": {"platform", "optuna"},
-    "sensitivity": {"platform", "SALib"},
+    "emulation": {"platform"},
+    "calibration": {"platform", "emulation", "optuna"},
+    "sensitivity": {"platform", "emulation", "SALib"},
     "study": {"platform", "calibration", "sensitivity", "report"},
     "cli": {"platform", "calibration", "sensitivity", "report", "simulators", "study"},
 }
