@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import enum
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, overload
@@ -13,8 +15,13 @@ from epitune.platform.model.seeds import replicate_seeds, stream_key
 
 Integers = NDArray[np.int64]
 
+
+class _Absent(enum.Enum):
+    UNCHANGED = "unchanged"
+
+
 # In a column of objects: this point leaves the parameter as the model has it.
-UNCHANGED: Any = type("Unchanged", (), {"__repr__": lambda _: "UNCHANGED"})()
+UNCHANGED: Any = _Absent.UNCHANGED
 _POINTS_AT_A_TIME = 4096
 
 
@@ -65,11 +72,10 @@ class Design(Sequence[Point]):
     def of(cls, points: Sequence[Point]) -> Design:
         if isinstance(points, Design):
             return points
-        names = dict.fromkeys(name for point in points for name in point.params)
         streams: dict[str, int] = {}
         stream_of = [streams.setdefault(point.stream, len(streams)) for point in points]
         return cls(
-            {name: [point.params.get(name, UNCHANGED) for point in points] for name in names},
+            columns_of([point.params for point in points]),
             [len(point.replicates) for point in points],
             list(streams),
             stream_of=stream_of,
@@ -112,12 +118,26 @@ class Design(Sequence[Point]):
         return self.take(index) if isinstance(index, slice) else next(iter(self.take([index])))
 
     def __iter__(self) -> Iterator[Point]:
-        arrays = (self.first, self.replicates, self.stream_of, *self.columns.values())
         for start in range(0, len(self), _POINTS_AT_A_TIME):
-            rows = zip(*(array[start : start + _POINTS_AT_A_TIME].tolist() for array in arrays), strict=True)
-            for first, count, stream, *values in rows:
-                params = {name: v for name, v in zip(self.columns, values, strict=True) if v is not UNCHANGED}
+            part = slice(start, start + _POINTS_AT_A_TIME)
+            firsts, counts, streams = (array[part].tolist() for array in (self.first, self.replicates, self.stream_of))
+            rows = rows_of({name: values[part] for name, values in self.columns.items()}, len(counts))
+            for params, first, count, stream in zip(rows, firsts, counts, streams, strict=True):
                 yield Point(params, range(first, first + count), self.streams[stream])
+
+
+def rows_of(columns: Mapping[str, NDArray[Any]], length: int) -> Iterator[dict[str, Any]]:
+    """Each point's changes, as plain Python values."""
+    names = list(columns)
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True) if columns else [()] * length
+    if any(values.dtype == object for values in columns.values()):
+        return ({name: v for name, v in zip(names, row, strict=True) if v is not UNCHANGED} for row in rows)
+    return map(dict, map(zip, itertools.repeat(names), rows))
+
+
+def columns_of(rows: Sequence[Mapping[str, Any]]) -> dict[str, NDArray[Any]]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: _column([row.get(name, UNCHANGED) for row in rows]) for name in names}
 
 
 def spread(starts: NDArray[Any], counts: NDArray[Any]) -> Integers:

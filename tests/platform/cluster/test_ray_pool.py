@@ -137,10 +137,26 @@ def test_a_doomed_replicate_is_singled_out_of_its_batch(study, fate, kind):
 
 
 def test_a_crash_is_named_with_its_parameters_and_seed(study):
-    always = et.simulator(lambda rng, beta=0.5: os._exit(3), name="always")
+    always = et.simulator(lambda rng, beta=0.5: (os.write(2, b"bad matrix\n"), os._exit(3)), name="always")
     with pytest.raises(et.EpituneError, match=r"always crashed its process.*beta=0.5") as caught:
         study.simulate(always, 1)
     assert re.search(r"always\.run\(seed=\d+\)", str(caught.value))
+    assert "printed:\n  bad matrix\n" in str(caught.value)
+
+
+def test_what_a_model_prints_is_bounded_and_its_last_lines_go_with_a_failure(study):
+    @et.simulator
+    def talkative(rng, fails: bool = False):
+        print(("x" * 99 + "\n") * 100_000 + "day 17")
+        if fails:
+            raise ValueError("negative count")
+        return {"x": 1}
+
+    study.simulate(talkative, 2)
+    with pytest.raises(et.EpituneError, match=r"(?s)x\n  day 17\n.*negative count"):
+        study.simulate(talkative.with_params(fails=True), 1)
+    sizes = study.simulate(et.simulator(lambda rng: {"size": os.fstat(1).st_size}), 50)["size"]
+    assert 0 < sizes.max() < 2 << 20
 
 
 def test_a_worker_that_dies_once_costs_nothing(study, tmp_path):

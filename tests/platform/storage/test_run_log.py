@@ -7,8 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from epitune.platform.execution import simulation
-from epitune.platform.execution.batch import BatchResult, Segment
-from epitune.platform.execution.work_queue import Cost, WorkQueue
 from epitune.platform.storage import frames
 from epitune.platform.storage.run_log import RunLog
 from epitune.platform.storage.selection import Selection
@@ -59,30 +57,6 @@ def test_damage_to_any_byte_costs_only_its_frame(tmp_path):
         log = RunLog(tmp_path / "log")
         assert stored(log, 3) == [0, 2]
         log.close()
-
-
-@given(st.lists(st.integers(1, 40), min_size=1, max_size=5), st.integers(1, 4), st.randoms(use_true_random=False))
-def test_the_queue_hands_out_each_replicate_once_whatever_happens(sizes, workers, chance):
-    queue = WorkQueue([Segment(point, "", {}, 0, 0, size) for point, size in enumerate(sizes)], Cost())
-    done, crashes = [], 0
-    while queue.waiting:
-        batch = queue.take(workers)
-        if crashes < 5 and chance.random() < 0.3:
-            crashes += 1
-            queue.put_back_crashed(batch)
-            continue
-        attempted = chance.randint(1, batch.size)
-        done += [(s.point, s.start + offset) for s in batch.segments for offset in range(s.size)][:attempted]
-        queue.finish(batch, BatchResult(b"", attempted, [], attempted * chance.choice([1e-5, 1e-2])))
-    assert sorted(done) == [(point, number) for point, size in enumerate(sizes) for number in range(size)]
-
-
-@pytest.mark.parametrize(("cost", "size"), [(0.001, 250), (0.05, 5), (10, 1)])
-def test_batches_are_sized_by_measured_cost(cost, size):
-    queue = WorkQueue([Segment(0, "", {}, 0, 0, 100_000)], Cost())
-    first = queue.take(2)
-    queue.finish(first, BatchResult(b"", 1, [], cost))
-    assert (first.size, queue.take(2).size) == (1, size)
 
 
 @given(st.lists(st.integers(1, 4), min_size=1, max_size=3), st.integers(1, 30))

@@ -7,9 +7,10 @@ import traceback
 from collections.abc import Sequence
 from typing import Any
 
+from epitune.platform.cluster.printed import WorkerLogs
 from epitune.platform.cluster.shipping import unpack
 from epitune.platform.errors import EpituneError
-from epitune.platform.execution.batch import BatchResult, Segment, Terms
+from epitune.platform.execution.batch import BatchResult, Segments, Terms
 from epitune.platform.execution.worker import Worker
 from epitune.platform.garbage import collecting_seldom
 from epitune.platform.identity.numba_cache import share_compilation
@@ -21,11 +22,12 @@ class Host:
     """Keeps the latest few models loaded, and runs batches of them."""
 
     def __init__(self, mirror_name: str) -> None:
+        self.logs = WorkerLogs()
         self._mirror_name = mirror_name
         self._workers: dict[int, Worker] = {}
 
     def run(
-        self, number: int, parcel: Sequence[Any], segments: Sequence[Segment], terms: Terms, allowance: float
+        self, number: int, parcel: Sequence[Any], segments: Segments, terms: Terms, allowance: float
     ) -> BatchResult | str:
         """`parcel` holds a reference whenever the model differs from the last batch's. Text is why it did not load."""
         import ray
@@ -42,7 +44,7 @@ class Host:
             if len(self._workers) > _MODELS_KEPT:
                 del self._workers[next(iter(self._workers))]
         share_compilation()
-        return self._workers[number].run(segments, terms, allowance)
+        return self._workers[number].run(segments, terms, allowance, self.logs.last_lines)
 
 
 def shell_class() -> type:
@@ -72,15 +74,22 @@ def shell_class() -> type:
                 "Python": "{}.{}".format(*sys.version_info),
             }
 
-        def prepare(self, mirror_name: str, threads: int) -> None:
+        def prepare(self, mirror_name: str, threads: int) -> list[str]:
+            """Gives the files that it prints to."""
             from threadpoolctl import threadpool_limits
 
             from epitune.platform.cluster.actor import Host
 
             threadpool_limits(threads)  # Ray may have loaded NumPy before the environment was set
             self.host = Host(mirror_name)
+            return self.host.logs.paths
 
-        def run(self, *batch: Any) -> Any:
-            return self.host.run(*batch)
+        def run(self, message: bytes, parcel: Any = ()) -> bytes:
+            import pickle
+
+            number, *batch = pickle.loads(message)
+            answer = self.host.run(number, parcel, *batch)
+            self.host.logs.trim()
+            return pickle.dumps(answer)
 
     return EpituneWorker

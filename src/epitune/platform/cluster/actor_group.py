@@ -7,12 +7,16 @@ import functools
 import secrets
 import sys
 import time
-from collections import deque
+from collections import OrderedDict, deque
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 from epitune.platform.cluster.actor import shell_class
+from epitune.platform.cluster.printed import last_lines
 from epitune.platform.cluster.private_ray import thread_limits
 from epitune.platform.cluster.shipping import remove_mirror
 from epitune.platform.errors import EpituneError
@@ -24,6 +28,7 @@ _VERSIONS = {"Epitune": __version__, "Python": "{}.{}".format(*sys.version_info)
 _SECONDS_WORTH_A_NEW_NODE = 5.0
 _SECONDS_TO_ANSWER = 60.0
 _SECONDS_TO_TIDY = 20.0
+_ACTORS_STARTED_AT_A_TIME = 4
 
 
 class Needs(NamedTuple):
@@ -31,17 +36,29 @@ class Needs(NamedTuple):
     memory: int | None
 
 
+class Call(NamedTuple):
+    """With no `batch`, it prepares the actor or loads a model, and may outlive a request."""
+
+    future: Future[Any]
+    batch: Batch | None
+
+
 @dataclass(eq=False)
 class Actor:
-    """An actor. It takes batches once `handshake` has come back; `since` is when it began the oldest in flight."""
+    """`parcel` numbers the model that it was last sent; `since` is when it began its oldest call."""
 
     handle: Any
-    handshake: Any
+    is_ready: bool = False
     node: str = ""
     host: str = ""
+    logs: Sequence[str] = ()
     parcel: int = -1
     since: float = 0.0
-    in_flight: deque[tuple[Any, Batch]] = field(default_factory=deque)
+    calls: deque[Call] = field(default_factory=deque)
+
+    @property
+    def batches(self) -> list[Batch]:
+        return [call.batch for call in self.calls if call.batch is not None]
 
 
 @functools.cache
@@ -53,18 +70,22 @@ def _actor_class() -> Any:
 
 
 class ActorGroup:
+    """`with_calls` holds the ready actors that have no batch, and those that have one, longest waiting first."""
+
     def __init__(self, limit: int | None, private_cores: int | None) -> None:
-        self.actors: list[Actor] = []
+        self.actors: set[Actor] = set()
+        self.with_calls: tuple[OrderedDict[Actor, None], ...] = (OrderedDict(), OrderedDict())
+        self.ready = self.vacancies = self.capacity = 0
+        self.proven_parcel = -1  # the latest that some actor has run a batch of
+        self.on_cluster = private_cores is None
         self._limit, self._private_cores = limit, private_cores
         self._needs = Needs(1, None)
         self._mirror_name = f"epitune-{secrets.token_hex(8)}"
         self._nodes_used: set[str] = set()
-        if private_cores is None:
+        # ray.wait would look at every call in flight for each one that it finds finished.
+        self._answered: SimpleQueue[Actor] = SimpleQueue()
+        if self.on_cluster:
             self._check_every_node()
-
-    @property
-    def ready(self) -> list[Actor]:
-        return [actor for actor in self.actors if actor.handshake is None]
 
     def require(self, needs: Needs, owner: str) -> None:
         if needs == self._needs:
@@ -80,40 +101,100 @@ class ActorGroup:
 
     def scale_up(self, queue: WorkQueue) -> None:
         """Fill the free cores. On a cluster, ask for more: actors that wait for a place are the autoscaler's demand."""
-        ready = len(self.ready)
-        busy = sum(bool(actor.in_flight) for actor in self.actors)
+        now, busy = time.monotonic(), [actor for actor in self.actors if actor.batches]
         if self._private_cores is not None:
             places = (self._limit or self._private_cores) if self._needs == (1, None) else self._places(self._needs)
-            wanted = min(places, self._private_cores)
+            wanted = self.capacity = min(places, self._private_cores, self._limit or places)
         else:
             is_long = queue.seconds_waiting > _SECONDS_WORTH_A_NEW_NODE or any(
-                actor.in_flight and time.monotonic() - actor.since > _SECONDS_WORTH_A_NEW_NODE for actor in self.actors
+                now - actor.since > _SECONDS_WORTH_A_NEW_NODE for actor in busy
             )
-            wanted = max(ready + self._places(self._needs, free=True) + (ready if is_long else 0), 1)
-        wanted = min(wanted, busy + queue.waiting, self._limit or wanted)
-        self.actors += [self._new_actor() for _ in range(wanted - len(self.actors))]
+            places = self.ready if self.ready == self._limit else self.ready + self._places(self._needs, free=True)
+            self.capacity = min(places, self._limit or places)
+            wanted = max(places + (self.ready if is_long else 0), 1)
+        self.vacancies = max(min(wanted, len(busy) + queue.waiting, self._limit or wanted) - len(self.actors), 0)
 
-    def register(self, actor: Actor, description: dict[str, str]) -> None:
-        _require_same_versions(description)
-        actor.handshake, actor.node, actor.host = None, description["node"], description["host"]
-        actor.handle.prepare.remote(self._mirror_name, self._needs.cores)
-        self._nodes_used.add(actor.node)
+    def start_a_few(self) -> None:
+        """Of the vacancies, so few that the actors that are ready hardly wait."""
+        for _ in range(min(self.vacancies, _ACTORS_STARTED_AT_A_TIME)):
+            # The private Ray's workers find Epitune where this process did, even if it is not installed.
+            import_path = None if self.on_cluster else str(Path(__file__).parents[3])
+            configured = _actor_class().options(num_cpus=self._needs.cores, memory=self._needs.memory)
+            actor = Actor(configured.remote(thread_limits(self._needs.cores), import_path))
+            self.actors.add(actor)
+            self.vacancies -= 1
+            self.call(actor, actor.handle.describe.remote(), None)
 
-    def kill(self, actors: list[Actor]) -> None:
+    def go_on_starting(self, actor: Actor, answer: Any) -> None:
+        """An actor says where it is, and is then prepared, since that needs the same version of Epitune."""
+        if not actor.node:
+            try:
+                _require_same_versions(answer)
+            except EpituneError:
+                self.kill([actor])
+                raise
+            actor.node, actor.host = answer["node"], answer["host"]
+            self._nodes_used.add(actor.node)
+            self.call(actor, actor.handle.prepare.remote(self._mirror_name, self._needs.cores), None)
+        else:
+            actor.is_ready, actor.logs = True, answer
+            self.ready += 1
+            self._sort(actor)
+
+    def call(self, actor: Actor, reference: Any, batch: Batch | None) -> None:
+        if not actor.calls:
+            actor.since = time.monotonic()
+        actor.calls.append(Call(reference.future(), batch))
+        self._sort(actor)
+        answered = self._answered
+        actor.calls[-1].future.add_done_callback(lambda _: answered.put(actor))
+
+    def answered(self, wait: float) -> Actor | None:
+        """An actor one of whose calls has ended, if there is one within `wait` seconds."""
+        try:
+            return self._answered.get(timeout=wait)
+        except Empty:
+            return None
+
+    def finish_call(self, actor: Actor) -> Call:
+        call, actor.since = actor.calls.popleft(), time.monotonic()
+        self._sort(actor)
+        return call
+
+    def kill(self, actors: Iterable[Actor]) -> None:
         import ray
 
         for actor in list(actors):
             self.actors.remove(actor)
+            self.ready -= actor.is_ready
+            actor.is_ready = False
+            actor.calls.clear()
+            self._sort(actor)
             if ray.is_initialized():
                 ray.kill(actor.handle)
+
+    def has_lost_its_node(self, actor: Actor) -> bool:
+        return self.on_cluster and actor.node not in _live_nodes()
+
+    def last_printed(self, actor: Actor) -> str:
+        """By an actor that has died."""
+        import ray
+
+        if not self.on_cluster:
+            return last_lines(actor.logs)
+        read = ray.remote(num_cpus=0, max_retries=0)(last_lines).options(scheduling_strategy=_on(actor.node))
+        try:
+            return str(ray.get(read.remote(actor.logs), timeout=_SECONDS_TO_TIDY))
+        except ray.exceptions.RayError:
+            return ""
 
     def close(self) -> None:
         import ray
 
         self.kill(self.actors)
-        if self._private_cores is None and ray.is_initialized():
+        if self.on_cluster and ray.is_initialized():
             remove = ray.remote(num_cpus=0, max_retries=0)(remove_mirror)
-            nodes = self._nodes_used & live_nodes()
+            nodes = self._nodes_used & _live_nodes()
             calls = [remove.options(scheduling_strategy=_on(node)).remote(self._mirror_name) for node in nodes]
             ray.wait(calls, num_returns=len(calls), timeout=_SECONDS_TO_TIDY)
 
@@ -124,12 +205,11 @@ class ActorGroup:
         places = resources.get("CPU", 0) // needs.cores
         return int(min(places, resources.get("memory", 0) // needs.memory) if needs.memory else places)
 
-    def _new_actor(self) -> Actor:
-        # The private Ray's workers find Epitune where this process did, even if it is not installed.
-        import_path = None if self._private_cores is None else str(Path(__file__).parents[3])
-        configured = _actor_class().options(num_cpus=self._needs.cores, memory=self._needs.memory)
-        handle = configured.remote(thread_limits(self._needs.cores), import_path)
-        return Actor(handle, handle.describe.remote())
+    def _sort(self, actor: Actor) -> None:
+        for count, actors in enumerate(self.with_calls):
+            actors.pop(actor, None)
+            if actor.is_ready and len(actor.calls) == len(actor.batches) == count:
+                actors[actor] = None
 
     def _check_every_node(self) -> None:
         import ray
@@ -146,7 +226,7 @@ class ActorGroup:
                 ray.kill(probe)
 
 
-def live_nodes() -> set[str]:
+def _live_nodes() -> set[str]:
     import ray
 
     return {node["NodeID"] for node in ray.nodes() if node["Alive"]}

@@ -5,21 +5,45 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from epitune.platform.design import Integers
 from epitune.platform.runner import Failure
 
 
-class Segment(NamedTuple):
-    """Consecutive replicates of one point. `point` is its position in the request, `key` its name in the store."""
+class Segments(NamedTuple):
+    """Stretches of consecutive replicates, each at one point, as arrays with an entry for each.
 
-    point: int
-    key: str
-    changes: Mapping[str, Any]
-    stream: int
-    start: int
-    size: int
+    `points` are positions in the request and `keys` their names in the store, of 16 bytes. `changes` has a column for
+    each parameter, as a `Design` does.
+    """
 
-    def split(self, size: int) -> tuple[Segment, Segment]:
-        return self._replace(size=size), self._replace(start=self.start + size, size=self.size - size)
+    points: Integers
+    keys: NDArray[np.void]
+    streams: NDArray[np.uint64]
+    changes: Mapping[str, NDArray[Any]]
+    starts: Integers
+    sizes: Integers
+
+    def take(self, which: Any) -> Segments:
+        changes = {name: values[which] for name, values in self.changes.items()}
+        return Segments(
+            self.points[which], self.keys[which], self.streams[which], changes, self.starts[which], self.sizes[which]
+        )
+
+    def cut(self, rows: range, ends: Integers) -> Segments:
+        """The replicates at these positions. `ends` is the running total of the sizes."""
+        if not rows:
+            return self.take(slice(0))
+        first, last = ends.searchsorted((rows.start, rows.stop - 1), side="right").tolist()
+        part = self.take(slice(first, last + 1))
+        starts, sizes = part.starts.copy(), part.sizes.copy()
+        skipped = rows.start - (ends[first] - sizes[0])
+        starts[0] += skipped
+        sizes[0] -= skipped
+        sizes[-1] -= ends[last] - rows.stop
+        return part._replace(starts=starts, sizes=sizes)
 
 
 class Terms(NamedTuple):

@@ -19,8 +19,11 @@ class Listener(Protocol):
     def receive(self, result: BatchResult) -> None:
         """A batch is done. Raising stops the work."""
 
-    def waiting(self, workers: int) -> None:
-        """Called at least every second or so, with the number of workers at hand."""
+    def waiting(self, workers: int, capacity: int, unfinished_seconds: float) -> None:
+        """Called every second or so: the workers at hand, how many would fit, and their time on present batches."""
+
+    def ran_out_of_memory(self, host: str) -> None:
+        """A worker was ended for that. Its work is done again."""
 
 
 class Pool(Protocol):
@@ -41,10 +44,10 @@ class InProcessPool:
         with global_generators_restored():
             while queue.waiting:
                 batch = queue.take(workers=1)
-                result = worker.run(batch.segments, terms, batch.allowance)
+                result = worker.run(queue.segments(batch), terms, batch.allowance)
                 queue.finish(batch, result)
                 listener.receive(result)
-                listener.waiting(workers=1)
+                listener.waiting(workers=1, capacity=1, unfinished_seconds=0.0)
 
     def close(self) -> None:
         """There is nothing to release."""

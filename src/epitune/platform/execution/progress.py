@@ -6,6 +6,8 @@ import sys
 import time
 from typing import Any
 
+from epitune.platform.execution.core_use import CoreUse
+
 _SECONDS_BETWEEN_LINES = 30.0
 _SECONDS_TO_MEASURE_THE_RATE = 1.0
 _LONG_SECONDS = 10.0
@@ -22,6 +24,7 @@ class Progress:
 
     def __init__(self, label: str, shown: bool) -> None:
         self.total = self.reused = self.done = self.failed = 0
+        self.core_use, self.ran_out_of_memory = CoreUse(), False
         self._label, self._shown = label, shown
         self._bar: Any = None
         self._began = self._last_line = time.monotonic()

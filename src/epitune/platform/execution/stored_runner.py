@@ -8,7 +8,11 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from epitune.platform.execution.batch import BatchResult, Segment, Terms
+import numpy as np
+
+from epitune.platform.design import Design, columns_of
+from epitune.platform.errors import warn
+from epitune.platform.execution.batch import BatchResult, Segments, Terms
 from epitune.platform.execution.pool import Pool
 from epitune.platform.execution.progress import Progress
 from epitune.platform.execution.status import StatusFile
@@ -16,7 +20,6 @@ from epitune.platform.execution.work_queue import Cost, WorkQueue
 from epitune.platform.identity.job import Job, run_key
 from epitune.platform.identity.numba_cache import may_compile
 from epitune.platform.model.outputs import Output
-from epitune.platform.model.seeds import stream_key
 from epitune.platform.model.simulator import Simulator
 from epitune.platform.runner import Failure, OnError, Point, Runner, Runs, failure_error
 from epitune.platform.sizes import require_disk, size
@@ -67,21 +70,18 @@ class StoredRunner(Runner):
     ) -> tuple[Selection, list[Failure]]:
         """Run what is missing. Every point is validated before any runs."""
         job = self._job(model)
-        wanted = []
-        for index, point in enumerate(points):
-            number, changes = job.point(point.params)
-            stream = stream_key(self.seed, point.stream)
-            wanted.append(Segment(index, run_key(number, stream), changes, stream, point.replicates.start, 0))
+        design = Design.of(points)
+        checked = [job.point(point.params) for point in points]
+        numbers, changes = [number for number, _ in checked], [changes for _, changes in checked]
+        streams = design.stream_keys(self.seed)
+        keys = list(map(run_key, numbers, streams.tolist()))
+        named = np.frombuffer(bytes.fromhex("".join(keys)), "V16")
+        wanted = Segments(np.arange(len(keys)), named, streams, columns_of(changes), design.first, design.replicates)
         log = self._context.store.log(job.fingerprint)
-        pieces = [
-            list(log.find(s.key, point.replicates, terms.outputs)) for s, point in zip(wanted, points, strict=True)
-        ]
-        missing = [
-            segment._replace(start=piece.start, size=piece.size)
-            for segment, found in zip(wanted, pieces, strict=True)
-            for piece in found
-            if piece.frame < 0
-        ]
+        pieces = [list(log.find(key, point.replicates, terms.outputs)) for key, point in zip(keys, points, strict=True)]
+        gaps = [(index, *piece[:2]) for index, found in enumerate(pieces) for piece in found if piece.frame < 0]
+        which, starts, sizes = np.array(gaps, dtype=np.int64).reshape(-1, 3).T
+        missing = wanted.take(which)._replace(starts=starts, sizes=sizes)
         stored = next((log.frames[piece.frame] for found in pieces for piece in found if piece.frame >= 0), None)
         if stored is not None:
             require_outputs(model.name, stored, terms.outputs, None)
@@ -89,16 +89,17 @@ class StoredRunner(Runner):
         total = sum(len(point.replicates) for point in points)
         self._context.progress.expect(total, reused=total - queue.waiting)
         failures: list[Failure] = []
-        if missing:
+        if gaps:
             receiver = _Receiver(self._context, job, log, points, terms, stored, total, gives_up)
             self._context.status.refresh()
             try:
-                self._context.pool.drain(job, queue, terms, receiver)
+                with self._context.progress.core_use.request(queue.waiting):
+                    self._context.pool.drain(job, queue, terms, receiver)
             finally:
                 receiver.stop_explaining()
             failures = sorted(receiver.failures, key=lambda failure: (failure.point, failure.replicate))
-            for index in {segment.point for segment in missing}:
-                pieces[index] = list(log.find(wanted[index].key, points[index].replicates, terms.outputs))
+            for index in set(which.tolist()):
+                pieces[index] = list(log.find(keys[index], points[index].replicates, terms.outputs))
         return Selection(model.name, log, [piece for found in pieces for piece in found], terms.outputs), failures
 
     def close(self) -> None:
@@ -153,7 +154,20 @@ class _Receiver:
         if self._explaining is not None:
             self._explaining.cancel()
 
-    def waiting(self, workers: int) -> None:
+    def ran_out_of_memory(self, host: str) -> None:
+        progress, model = self._context.progress, self._job.model
+        if not progress.ran_out_of_memory:
+            progress.ran_out_of_memory = True
+            declared = f"more than memory={model.memory:,}" if model.memory else "what one needs"
+            warn(
+                f"Ray ended a worker of {model.name} on {host}, which was running out of memory. Its runs are done "
+                f"again, but that wastes time. To run fewer replicates at once, declare {declared}, in bytes: "
+                "@epitune.simulator(memory=...)."
+            )
+
+    def waiting(self, workers: int, capacity: int, unfinished_seconds: float) -> None:
+        if advice := self._context.progress.core_use.check(capacity if workers else 0, unfinished_seconds):
+            self._context.progress.say(advice)
         if workers:
             self._without_workers_since = None
         elif self._without_workers_since and time.monotonic() - self._without_workers_since > 30:
@@ -172,6 +186,7 @@ class _Receiver:
             with context.store.writing():
                 frame = self._log.append(result.frame)
             context.status.run_bytes += len(result.frame)
+        context.progress.core_use.busy_seconds += result.seconds
         context.progress.advance(result.attempted - len(result.failures), len(result.failures))
         if frame is not None:
             require_outputs(model.name, frame, self._terms.outputs, self._example)

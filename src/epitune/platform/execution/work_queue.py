@@ -4,29 +4,36 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterable
 from dataclasses import dataclass
 
-from epitune.platform.execution.batch import BatchResult, Segment
+from epitune.platform.execution.batch import BatchResult, Segments
 
-# Long enough to make a call's millisecond negligible, short enough that little is in flight when something dies.
-_BATCH_SECONDS = 0.25
+# A call costs the driver half a millisecond, so batches lengthen with the pool and calls stay at about 40 a second.
+# They stop at a length whose allowance is still under the five seconds of a worker's work that a kill may lose.
+_BATCH_SECONDS_A_WORKER = 0.025
+_USUAL_BATCH_SECONDS = 0.25
+_LONGEST_BATCH_SECONDS = 2.5
+_LONGEST_ALLOWANCE = 3.0
 _SHORTEST_BATCH_SECONDS = 0.01
-_LARGEST_BATCH = 10_000
+_LARGEST_BATCH = 50_000
 _PARTS_OF_A_CRASHED_BATCH = 16
+
+
+def batch_seconds(workers: int) -> float:
+    return min(max(workers * _BATCH_SECONDS_A_WORKER, _USUAL_BATCH_SECONDS), _LONGEST_BATCH_SECONDS)
 
 
 @dataclass
 class Cost:
-    """Seconds a replicate: a mean that favours recent batches. It outlives a request."""
+    """Seconds a replicate: a mean that favours each worker's latest batches. It outlives a request."""
 
     seconds: float = 0.0
     replicates: float = 0.0
     batches: int = 0
 
-    def add(self, seconds: float, replicates: int) -> None:
+    def add(self, seconds: float, replicates: int, workers: int) -> None:
         # The very first replicate also paid for imports and compiling, so the next batch replaces it.
-        memory = 0.5 if self.batches > 1 else 0.0
+        memory = 1 - 1 / max(workers, 2) if self.batches > 1 else 0.0
         self.seconds = self.seconds * memory + seconds
         self.replicates = self.replicates * memory + replicates
         self.batches += 1
@@ -38,72 +45,78 @@ class Cost:
 
 @dataclass
 class Batch:
-    """`allowance` is when its worker should hand back what it has; `crashes` counts those it has had alone."""
+    """Some of the queue's replicates, by their positions in it.
 
-    segments: list[Segment]
-    size: int
-    allowance: float = 2 * _BATCH_SECONDS
+    `allowance` is when its worker should hand back what it has; `crashes` counts those it has had alone.
+    """
+
+    rows: range
+    allowance: float = 2 * _USUAL_BATCH_SECONDS
     crashes: int = 0
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
 
 
 class WorkQueue:
-    def __init__(self, segments: Iterable[Segment], cost: Cost) -> None:
+    def __init__(self, segments: Segments, cost: Cost) -> None:
         self.cost = cost
-        self._segments = deque(segments)
+        self.waiting = int(segments.sizes.sum())
+        self._segments, self._ends = segments, segments.sizes.cumsum()
+        self._rows = deque([range(self.waiting)])
         self._suspects: deque[Batch] = deque()
-        self.waiting = sum(segment.size for segment in self._segments)
+        self._workers = 1
 
     @property
     def seconds_waiting(self) -> float:
         return self.waiting * (self.cost.each or 0.0)
 
+    def segments(self, batch: Batch) -> Segments:
+        return self._segments.cut(batch.rows, self._ends)
+
     def is_deep(self, workers: int) -> bool:
         """Whether a second batch may wait behind each worker's first without leaving another idle at the end."""
-        quick = (self.cost.each or math.inf) < _BATCH_SECONDS
-        return quick and not self._suspects and self.seconds_waiting > 2 * workers * _BATCH_SECONDS
+        quick = (self.cost.each or math.inf) < batch_seconds(workers)
+        return quick and not self._suspects and self.seconds_waiting > 2 * workers * batch_seconds(workers)
 
     def take(self, workers: int) -> Batch:
+        self._workers = workers
         if self._suspects:
             batch = self._suspects.popleft()
         elif (each := self.cost.each) is None:
-            batch = _cut(self._segments, 1)
+            batch = Batch(self._cut(1))
         else:
             # Batches shrink towards the end, so that the workers finish together.
             share = max(self.waiting / (2 * workers), min(_SHORTEST_BATCH_SECONDS / each, self.waiting / workers))
-            batch = _cut(self._segments, math.ceil(min(share, _BATCH_SECONDS / each, _LARGEST_BATCH)))
-            batch.allowance = min(2 * batch.size * each + _SHORTEST_BATCH_SECONDS, batch.allowance)
+            rows = self._cut(min(math.ceil(share), max(round(batch_seconds(workers) / each), 1), _LARGEST_BATCH))
+            # The worker looks at the clock between replicates, so the last may begin just inside the allowance.
+            batch = Batch(rows, min(2 * len(rows) * each + _SHORTEST_BATCH_SECONDS, _LONGEST_ALLOWANCE))
         self.waiting -= batch.size
         return batch
 
     def finish(self, batch: Batch, result: BatchResult) -> None:
-        self.cost.add(result.seconds, result.attempted)
+        self.cost.add(result.seconds, result.attempted, self._workers)
         self.put_back(batch, result.attempted)
 
     def put_back(self, batch: Batch, attempted: int = 0) -> None:
         """Queue again, at the front, all but the first `attempted` replicates."""
-        if attempted < batch.size:
-            rest = deque(batch.segments)
-            _cut(rest, attempted)
-            self._segments.extendleft(reversed(rest))
-            self.waiting += batch.size - attempted
+        if rest := batch.rows[attempted:]:
+            self.waiting += len(rest)
+            if self._rows and self._rows[0].start == rest.stop:
+                rest = range(rest.start, self._rows.popleft().stop)
+            self._rows.appendleft(rest)
 
     def put_back_crashed(self, batch: Batch) -> None:
         """Queue it again in smaller parts, which soon leaves a replicate that always crashes on its own."""
-        rest, parts = deque(batch.segments), []
-        while rest:
-            parts.append(_cut(rest, math.ceil(batch.size / _PARTS_OF_A_CRASHED_BATCH)))
+        step = math.ceil(batch.size / _PARTS_OF_A_CRASHED_BATCH)
+        parts = [Batch(batch.rows[start : start + step]) for start in range(0, batch.size, step)]
         self._suspects.extendleft(reversed([batch] if batch.size == 1 else parts))
         self.waiting += batch.size
 
-
-def _cut(segments: deque[Segment], size: int) -> Batch:
-    """Take up to `size` replicates off the front."""
-    taken, count = [], 0
-    while segments and count < size:
-        segment = segments.popleft()
-        if segment.size > size - count:
-            segment, rest = segment.split(size - count)
-            segments.appendleft(rest)
-        taken.append(segment)
-        count += segment.size
-    return Batch(taken, count)
+    def _cut(self, size: int) -> range:
+        """Up to `size` replicates off the front."""
+        rows = self._rows.popleft()
+        if rows[size:]:
+            self._rows.appendleft(rows[size:])
+        return rows[:size]

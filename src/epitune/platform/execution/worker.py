@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epitune.platform.design import rows_of, spread
 from epitune.platform.errors import EpituneError, Terminated
-from epitune.platform.execution.batch import BatchResult, Segment, Terms
+from epitune.platform.execution.batch import BatchResult, Segments, Terms
 from epitune.platform.execution.time_limit import TimeLimit, TimeUp
 from epitune.platform.model.calling import Convention, Replicator, Shipped
 from epitune.platform.model.outputs import check_result
@@ -41,22 +43,25 @@ class Worker:
         self._limit = TimeLimit(may_exit)
         self._latest: tuple[Mapping[str, Any], Replicator] | None = None
 
-    def run(self, segments: Sequence[Segment], terms: Terms, allowance: float) -> BatchResult:
-        """Stops early once `allowance` seconds have passed, so that finished work never waits long to be stored."""
+    def run(self, segments: Segments, terms: Terms, allowance: float, printed: Callable[[], str] = str) -> BatchResult:
+        """Stops early once `allowance` seconds have passed, so that finished work never waits long to be stored.
+
+        `printed` gives what the model has printed lately, to go with a failure.
+        """
         rows, failures, attempted = _Rows(self._program.name, terms.outputs), [], 0
         started = time.perf_counter()
-        for segment, number, seed in _replicates(segments):
+        for (point, key, changes), number, seed in _replicates(segments):
             attempted += 1
             try:
-                replicator = self._replicator(segment.changes)
+                replicator = self._replicator(changes)
                 result = replicator(seed) if terms.timeout is None else self._limit.run(replicator, seed, terms.timeout)
-                rows.add(segment.key, number, result)
+                rows.add(key, number, result)
             except Terminated:
                 raise
             except TimeUp:
-                failures.append(Failure(segment.point, number, seed, "timeout", overran(terms.timeout)))
+                failures.append(Failure(point, number, seed, "timeout", printed() + overran(terms.timeout)))
             except (Exception, SystemExit) as error:
-                failures.append(Failure(segment.point, number, seed, "error", _describe(error)))
+                failures.append(Failure(point, number, seed, "error", printed() + _describe(error)))
             full = time.perf_counter() - started > allowance or rows.bytes > _LARGEST_BATCH_BYTES
             if full or (failures and not terms.keep_going):
                 break
@@ -74,11 +79,14 @@ def overran(timeout: float | None) -> str:
     return f"It was still running after timeout={timeout:g} seconds."
 
 
-def _replicates(segments: Sequence[Segment]) -> Iterator[tuple[Segment, int, int]]:
-    numbers = [number for segment in segments for number in range(segment.start, segment.start + segment.size)]
-    streams = np.repeat(np.array([s.stream for s in segments], dtype=np.uint64), [s.size for s in segments])
-    owners = (segment for segment in segments for _ in range(segment.size))
-    return zip(owners, numbers, replicate_seeds(streams, np.array(numbers)).tolist(), strict=True)
+def _replicates(segments: Segments) -> Iterator[tuple[tuple[int, str, dict[str, Any]], int, int]]:
+    """((point, key, changes), number, seed) of each replicate."""
+    numbers = spread(segments.starts, segments.sizes)
+    seeds = replicate_seeds(np.repeat(segments.streams, segments.sizes), numbers)
+    keys = segments.keys.tobytes().hex(" ", segments.keys.itemsize).split()
+    points = zip(segments.points.tolist(), keys, rows_of(segments.changes, len(keys)), strict=True)
+    owners = itertools.chain.from_iterable(map(itertools.repeat, points, segments.sizes.tolist()))
+    return zip(owners, numbers.tolist(), seeds.tolist(), strict=True)
 
 
 def _describe(error: BaseException) -> str:
@@ -128,8 +136,8 @@ class _Rows:
     def frame(self) -> bytes:
         if not self._rows:
             return b""
-        rows_of = {name: [row[name] for row in self._rows] for name in self._rows[0]}
-        return frames.encode(self._segments, list(self._dimensions), rows_of)
+        by_output = {name: [row[name] for row in self._rows] for name in self._rows[0]}
+        return frames.encode(self._segments, list(self._dimensions), by_output)
 
     def _numbers(self, name: str, value: Any) -> np.ndarray:
         try:
