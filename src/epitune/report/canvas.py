@@ -181,9 +181,10 @@ def _date_ticks(axes: Axes, dates: Any, most: int) -> None:
     first, last = dates.min().astype("datetime64[D]"), dates.max().astype("datetime64[D]")
     days = int((last - first).astype(int))
     if step := next((step for step in (1, 2, 7, 14, 28) if days // step < most), None):
-        ticks = np.arange(first, last + 1, step)
+        ticks = first + np.arange(0, days + 1, step).astype("timedelta64[D]")
     else:
-        months = np.arange((first - 1).astype("datetime64[M]") + 1, last.astype("datetime64[M]") + 1)
+        day, month = np.timedelta64(1, "D"), np.timedelta64(1, "M")
+        months = np.arange((first - day).astype("datetime64[M]") + month, last.astype("datetime64[M]") + month, month)
         ticks = months[:: math.ceil(len(months) / most)].astype("datetime64[D]")
     axes.set_xticks(ticks, [f"{d.day} {d:%b}" if days < 365 else f"{d:%b %Y}" for d in ticks.tolist()])
 

@@ -7,6 +7,7 @@ import json
 import signal
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -103,6 +104,32 @@ def test_a_failed_start_is_tried_again_and_then_explained(monkeypatch):
     with pytest.raises(et.EpituneError, match="3 attempts: the agent did not answer"):
         private_ray.start_private_ray(1, contextlib.ExitStack())
     assert [folder.exists() for folder in attempts] == [False] * 3
+
+
+def test_a_ray_that_lacks_a_private_name_is_not_started(monkeypatch):
+    import ray
+    from ray._private.node import Node
+
+    monkeypatch.setattr(ray, "init", lambda **_: pytest.fail("it was started"))
+    monkeypatch.delattr(Node, "start_api_server")
+    with pytest.raises(et.EpituneError, match=r"(?s)lacks ray._private.node.Node.start_api_server.*2.52 to 2.\d+ are"):
+        private_ray.start_private_ray(1, contextlib.ExitStack())
+
+
+def test_a_ray_that_listens_beyond_loopback_is_stopped(monkeypatch):
+    import ray
+
+    def listener(ip, port):
+        return SimpleNamespace(status=psutil.CONN_LISTEN, laddr=SimpleNamespace(ip=ip, port=port))
+
+    sockets, stopped = [listener("0.0.0.0", 8888)], []  # the user's own, which is no concern of ours
+    monkeypatch.setattr(psutil.Process, "net_connections", lambda *_: sockets)
+    monkeypatch.setattr(ray, "init", lambda **_: sockets.extend([listener("::ffff:127.0.0.1", 1), listener("::", 2)]))
+    monkeypatch.setattr(ray, "shutdown", lambda: stopped.append(True))
+    monkeypatch.setattr(private_ray, "_forget_settings", lambda: None)
+    with pytest.raises(et.EpituneError, match="listened on :::2, not on loopback"):
+        private_ray.start_private_ray(1, contextlib.ExitStack())
+    assert stopped == [True]
 
 
 SLOW = """

@@ -69,6 +69,20 @@ def test_bad_requests_are_named(changes, message):
         job_script(Path(__file__), (), Allocation(**{"nodes": 1, "time": "10"} | changes), (), 1)
 
 
+@pytest.mark.parametrize(
+    ("changes", "wanted"),
+    [
+        ({}, ["--exclusive", "--mem=0"]),
+        ({"memory": "8G"}, ["--exclusive", "--mem=8G"]),
+        ({"options": ["--mem-per-cpu=2G"]}, ["--exclusive", "--mem-per-cpu=2G"]),
+        ({"cores": 4}, ["--cpus-per-task=4"]),
+    ],
+)
+def test_whole_nodes_come_with_their_memory(changes, wanted):
+    text = job_script(Path(__file__), (), Allocation(2, "10", **changes), (), 1)
+    assert re.findall(r"^#SBATCH (--(?:exclusive|mem|cpus).*)$", text, re.MULTILINE) == wanted
+
+
 def test_only_a_job_script_is_overwritten(tmp_path):
     text = job_script(Path(__file__), (), Allocation(1, "10"), (), 1)
     assert [save_job_script(text, tmp_path / "job.sh") for _ in range(2)] == [f"sbatch {tmp_path}/job.sh"] * 2

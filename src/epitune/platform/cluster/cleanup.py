@@ -39,7 +39,7 @@ class TemporaryRayFolder:
         parent = tempfile.gettempdir()
         fits = len(f"{parent}/{_PREFIX}12345678".encode()) <= _LONGEST_FOLDER
         self.folder = tempfile.mkdtemp(prefix=_PREFIX, dir=parent if fits else "/tmp")
-        self._adopted: set[psutil.Process] = set()
+        self.adopted: set[psutil.Process] = set()
         self._watcher = subprocess.Popen(
             [sys.executable, "-I", "-S", "-c", _WATCHER, self.folder],
             stdin=subprocess.PIPE,
@@ -59,18 +59,18 @@ class TemporaryRayFolder:
                     found |= {child, *child.children(recursive=True)}
         assert self._watcher.stdin is not None
         with contextlib.suppress(BrokenPipeError):
-            self._watcher.stdin.write("".join(f"{process.pid}\n" for process in found - self._adopted).encode())
-        self._adopted |= found
+            self._watcher.stdin.write("".join(f"{process.pid}\n" for process in found - self.adopted).encode())
+        self.adopted |= found
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.adopt_ray_processes()  # a start that failed may have left some
-        for process in self._adopted:
+        for process in self.adopted:
             with contextlib.suppress(psutil.Error):
                 process.kill()
-        psutil.wait_procs(list(filter(_is_running, self._adopted)), timeout=2)
+        psutil.wait_procs(list(filter(_is_running, self.adopted)), timeout=2)
         self._watcher.communicate(b"done")
 
 

@@ -6,23 +6,39 @@ Every use of Ray's private names for that purpose is in this file, under tests/p
 from __future__ import annotations
 
 import contextlib
+import ipaddress
 import logging
 import os
+import pkgutil
 import secrets
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
+
+import psutil
 
 from epitune.platform.cluster.cleanup import TemporaryRayFolder
 from epitune.platform.errors import EpituneError
 from epitune.platform.garbage import collecting_seldom
+from epitune.platform.sizes import usable_memory
 
+# The oldest is the first with tokens. Later ones than these are tried, and refused if they cannot be kept private.
+KNOWN_VERSIONS = ("2.52", "2.61")
+_PRIVATE_NAMES = (
+    "ray._private.node:Node.start_api_server",
+    "ray._private.parameter:RayParams",
+    "ray._private.ray_constants:ENABLE_RAY_CLUSTER",
+    "ray._private.services:get_node_ip_address",
+    "ray._raylet:AuthenticationTokenLoader.instance",
+    "ray._raylet:Config.initialize",
+)
 _ATTEMPTS = 3
 _OBJECT_STORE_BYTES = 2 << 30
 _LOOPBACK_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
+_TRUE = ("1", "true")
 # One machine needs less of Ray's housekeeping, and a batch's result need not go round by the object store.
 _LIGHT_DUTIES = {
     "max_direct_call_object_size": 1 << 20,
@@ -108,16 +124,47 @@ def _start_guarded(
         try:
             with contextlib.ExitStack() as attempt, collecting_seldom():
                 temporary = attempt.enter_context(TemporaryRayFolder())
-                attempt.callback(_forget_settings)
+                own_listeners = _outward_listeners([psutil.Process()])
                 with _guards(temporary.folder, token, loopback):
+                    attempt.callback(_forget_settings)
                     started = start(temporary.folder, attempt)
                 attempt.callback(temporary.adopt_ray_processes)  # again before they stop, for the workers since
                 temporary.adopt_ray_processes()
+                if loopback and (outward := _outward_listeners([psutil.Process(), *temporary.adopted]) - own_listeners):
+                    raise _unfit(f"listened on {', '.join(sorted(outward))}, not on loopback alone, and was stopped")
                 undo.enter_context(attempt.pop_all())
                 return started
+        except EpituneError:
+            raise
         except Exception as error:
             failure = error
-    raise EpituneError(f"Ray did not start in {_ATTEMPTS} attempts: {failure}\nworkers=0 runs without it.") from failure
+    raise EpituneError(f"Ray did not start in {_ATTEMPTS} attempts: {failure}\n{_advice()}") from failure
+
+
+def _unfit(fault: str) -> EpituneError:
+    return EpituneError(f"Epitune cannot keep this Ray private: it {fault}.\n{_advice()}")
+
+
+def _advice() -> str:
+    import ray
+
+    first, last = KNOWN_VERSIONS
+    return (
+        f"This is Ray {ray.__version__}, and Ray {first} to {last} are known to work: pip install "
+        f"'ray>={first},<={last}.99'. workers=0 runs without Ray."
+    )
+
+
+def _outward_listeners(processes: Iterable[psutil.Process]) -> set[str]:
+    """The addresses on which these processes could be reached from another machine."""
+    found = set()
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            for socket in process.net_connections("tcp"):
+                ip = socket.laddr.ip.removeprefix("::ffff:") if socket.status == psutil.CONN_LISTEN else "::1"
+                if not ipaddress.ip_address(ip).is_loopback:
+                    found.add(f"{ip}:{socket.laddr.port}")
+    return found
 
 
 @contextlib.contextmanager
@@ -132,6 +179,11 @@ def _guards(folder: str, token: str, loopback: bool) -> Iterator[None]:
         "RAY_TMPDIR": folder,
     }
     with _environment(settings):
+        for name in _PRIVATE_NAMES:
+            try:
+                pkgutil.resolve_name(name)
+            except (ImportError, AttributeError):
+                raise _unfit(f"lacks {name.replace(':', '.')}, so it was not started") from None
         from ray._private.node import Node
 
         _forget_settings()
@@ -144,11 +196,11 @@ def _guards(folder: str, token: str, loopback: bool) -> Iterator[None]:
 def _while_the_node_starts(meanwhile: Callable[[], Any]) -> contextlib.AbstractContextManager[None]:
     from ray._private import services
 
-    wait_for_node = services.get_node
+    wait_for_node: Any = getattr(services, "get_node", None)
 
-    def get_node(*arguments: Any) -> Any:
+    def get_node(*arguments: Any, **options: Any) -> Any:
         meanwhile()
-        return wait_for_node(*arguments)
+        return wait_for_node(*arguments, **options)
 
     return _replaced(services, {"get_node": get_node})
 
@@ -174,11 +226,12 @@ def quiet_start(loopback: bool = False) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _replaced(owner: Any, attributes: Mapping[str, Any]) -> Iterator[None]:
-    """Raises if an attribute is gone, so a Ray that has changed is never started unguarded."""
+    """Passes over an attribute that is gone. Those that privacy rests on are in `_PRIVATE_NAMES`."""
     with contextlib.ExitStack() as undo:
         for name, value in attributes.items():
-            undo.callback(setattr, owner, name, getattr(owner, name))
-            setattr(owner, name, value)
+            if hasattr(owner, name):
+                undo.callback(setattr, owner, name, getattr(owner, name))
+                setattr(owner, name, value)
         yield
 
 
@@ -201,18 +254,15 @@ def _environment(settings: Mapping[str, str | None]) -> Iterator[None]:
 
 def _forget_settings() -> None:
     """Ray reads its settings once a process. Make it read the environment again."""
-    if "ray" in sys.modules:
-        from ray._private import ray_constants
-        from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
+    from ray._private import ray_constants
+    from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
 
-        ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(_LOOPBACK_SWITCH, not ray_constants.IS_WINDOWS_OR_OSX)
-        Config.initialize("")
-        AuthenticationTokenLoader.instance().reset_cache()
+    ray_constants.ENABLE_RAY_CLUSTER = os.environ.get(_LOOPBACK_SWITCH, str(sys.platform == "linux")).lower() in _TRUE
+    Config.initialize("")
+    AuthenticationTokenLoader.instance().reset_cache()
 
 
 def _object_store_bytes(memory: int | None = None) -> int:
     """Only models and batches pass through the store, so it needs far less than Ray's third of the memory."""
-    from ray._private.utils import estimate_available_memory
-
-    wanted = min(_OBJECT_STORE_BYTES, (memory or estimate_available_memory()) // 4)
+    wanted = min(_OBJECT_STORE_BYTES, (memory or min(psutil.virtual_memory().available, usable_memory()[0])) // 4)
     return max(int(wanted), 80 << 20)

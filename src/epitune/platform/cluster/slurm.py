@@ -14,6 +14,7 @@ from epitune.platform.errors import EpituneError, whole_number
 # SLURM may send its signal up to a minute early, so a shorter job could be stopped as it starts.
 _LEAST_SECONDS = 120
 _MOST_SECONDS_TO_STOP = 60
+_MEMORY_OPTION = re.compile(r"--mem(-per-[cg]pu)?=")
 _TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?")
 
 
@@ -66,6 +67,9 @@ def _directives(study: Path, allocation: Allocation) -> list[str]:
     name = re.sub(r"[^A-Za-z0-9_.]+", "_", study.stem)
     given = {"mem": allocation.memory, "partition": allocation.partition, "account": allocation.account}
     cores = allocation.cores
+    # --exclusive gives all of a node's cores, but only the memory that is asked for. To SLURM, 0 is all of it.
+    if cores is None and allocation.memory is None and not any(_MEMORY_OPTION.match(o) for o in allocation.options):
+        given["mem"] = "0"
     return [
         f"--job-name={name}",
         f"--nodes={whole_number('--nodes', allocation.nodes)}",
