@@ -1,10 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FLOORS := $(VENV)-floors
+FLOOR_TESTS ?= -n 2 --dist worksteal
 # Tests run side by side, so each keeps to one thread.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint validate bench
+.PHONY: demo test lint validate floors bench
 
 demo: $(VENV)/.installed
 	$(BIN)/epitune calibrate remote_community --r0 5
@@ -19,6 +21,14 @@ lint: $(VENV)/.dev-installed
 
 validate: $(VENV)/.dev-installed
 	EPITUNE_VALIDATE=1 $(PYTEST)
+	$(MAKE) --no-print-directory floors
+
+# The tests again, with the oldest version of each dependency that pyproject.toml allows.
+floors: $(VENV)/.dev-installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(FLOORS)
+	$(BIN)/uv pip compile --quiet --python $(FLOORS) --resolution lowest-direct -o $(FLOORS)/floors.txt pyproject.toml
+	$(BIN)/uv pip install --quiet --python $(FLOORS) --compile-bytecode -c $(FLOORS)/floors.txt --editable '.[dev]'
+	OPENBLAS_NUM_THREADS=1 $(FLOORS)/bin/python -m pytest -q $(FLOOR_TESTS)
 
 # The peers get their own environment: xarray and pandas would load what they bring, and start slower.
 bench: $(VENV)/.installed
