@@ -3,14 +3,14 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-from epitune.platform.errors import ModelError, unknown_name
+from epitune.platform.errors import ModelError
 from epitune.platform.execution.time_limit import TimeLimit, TimeUp
-from epitune.platform.model.outputs import Output, padded
+from epitune.platform.model.results import unpack
 from epitune.platform.model.seeds import replicate_seeds, stream_key
-from epitune.platform.runner import Failure, Runner, Runs
+from epitune.platform.runner import Failure, Runner
+from epitune.platform.storage.aligned import Aligned, MemoryRows, runs_of
 
 ROOT = Path(__file__).parent.parent
 PUBLISHED = ROOT / "studies" / "published"
@@ -46,9 +46,8 @@ class MemoryRunner(Runner):
             seeds = replicate_seeds(stream_key(self.seed, point.stream), point.replicates).tolist()
             for number, seed in zip(point.replicates, seeds, strict=True):
                 try:
-                    results.append(
-                        self._limit.run(replicator, seed, self.timeout) if self.timeout else replicator(seed)
-                    )
+                    result = self._limit.run(replicator, seed, self.timeout) if self.timeout else replicator(seed)
+                    results.append(unpack(result, model.name))
                 except (Exception, TimeUp) as error:
                     if not keep_going:
                         raise ModelError(repr(error)) from error
@@ -56,17 +55,4 @@ class MemoryRunner(Runner):
                     failures.append(Failure(index, number, seed, kind, repr(error)))
                     results.append(None)
         self.replicates += len(results)
-        if len(failures) == len(results):
-            return Runs(model, points, {}, self.seed, failures)
-        known = next(result for result in results if result)
-        values, ragged = {}, set()
-        for name in outputs or known:
-            if name not in known:
-                raise unknown_name("output", name, known, model.name)
-            rows = [np.asarray(result[name], dtype=float) if result else None for result in results]
-            shapes = {row.shape for row in rows if row is not None}
-            shape, pad = tuple(map(max, zip(*shapes, strict=True))), model.outputs.get(name, Output()).pad
-            values[name] = np.array([np.full(shape, np.nan) if r is None else padded(r, shape, pad) for r in rows])
-            if len(shapes) > 1 and pad is None:
-                ragged.add(name)
-        return Runs(model, points, values, self.seed, failures, frozenset(ragged))
+        return runs_of(model, points, Aligned(model, MemoryRows(results), outputs), self.seed, failures)

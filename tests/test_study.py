@@ -150,7 +150,7 @@ def test_bad_requests_are_named(study, arguments, message):
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (lambda rng: [1], "must return a dict"),
+        (lambda rng: None, "must return a dict"),
         (lambda rng: {"x": None}, "'x' is None"),
         (lambda rng: {"x": "3"}, "must be numbers"),
         (lambda rng: {"x": [[1], [1, 2]]}, "must be numbers"),

@@ -96,7 +96,9 @@ def sensitivity(
     for warning in warnings:
         warn(warning)
     return Sensitivity(
-        results_dataset(model, chosen, problem, points, findings, attrs),
+        results_dataset(
+            model, chosen, problem, points, findings, {name: observed[name].dimensions for name in findings}, attrs
+        ),
         runs_dataset(model, problem, design, points, observed),
     )
 

@@ -51,7 +51,8 @@ import numpy as np
 import xarray as xr
 
 from epitune.platform.errors import show_value
-from epitune.platform.model.outputs import Floats, Output, coordinates, padded
+from epitune.platform.model.dimensions import Dimension, SharedDimensions
+from epitune.platform.model.outputs import Floats, Output
 from epitune.platform.model.seeds import replicate_seeds, stream_key
 from epitune.platform.model.simulator import Simulator
 from epitune.sensitivity.findings import Findings
@@ -76,24 +77,11 @@ def free_name(name: str, taken: Collection[Any], suffix: str) -> str:
     return name
 
 
-class _OwnDimensions:
-    """The outputs' own dimensions. Outputs that share one are padded with NaN to the longest."""
-
-    def __init__(self, model: Simulator, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self.of: dict[str, tuple[str, ...]] = {}
-        self.sizes: dict[str, int] = {}
-        for name, shape in shapes.items():
-            declared = model.outputs.get(name, Output()).dimensions(name, len(shape))
-            self.of[name] = tuple(free_name(dim, _RESERVED, "dim") for dim in declared)
-            for dim, size in zip(self.of[name], shape, strict=True):
-                self.sizes[dim] = max(size, self.sizes.get(dim, 0))
-        labels = {free_name(dim, _RESERVED, "dim"): values for dim, values in model.coords.items()}
-        self.coords = coordinates(self.sizes, labels, model.start_date)
-
-    def variable(self, output: str, leading: tuple[str, ...], values: Floats, attrs: Any) -> xr.Variable:
-        own = self.of[output] if values.ndim > len(leading) else ()
-        shape = values.shape[: len(leading)] + tuple(self.sizes[dim] for dim in own)
-        return xr.Variable(leading + own, padded(values, shape, None), attrs)
+def _variable(own: SharedDimensions, output: str, leading: tuple[str, ...], values: Floats, attrs: Any) -> xr.Variable:
+    """Outputs that share a dimension are NaN at the labels that only others have."""
+    if values.ndim == len(leading):
+        return xr.Variable(leading, values, attrs)
+    return xr.Variable(leading + own.of[output], own.widened(output, values), attrs)
 
 
 def results_dataset(
@@ -102,9 +90,10 @@ def results_dataset(
     problem: Problem,
     points: Sequence[Mapping[str, Any]],
     findings: Mapping[str, Findings],
+    dimensions: Mapping[str, Sequence[Dimension]],
     attrs: Mapping[str, Any],
 ) -> xr.Dataset:
-    own = _OwnDimensions(model, {name: found.shape for name, found in findings.items()})
+    own = SharedDimensions(dimensions, _RESERVED)
     coords: dict[str, Any] = {
         "measure": list(method.measures),
         "parameter": problem.labels,
@@ -125,7 +114,7 @@ def results_dataset(
             has_units = role == "baseline" or (method.in_output_units and "noise_share" not in role)
             about = {"role": role, **described, "units": declared.units if has_units else ""}
             name = free_name(f"{role}_{output}", {*variables, *coords}, "output")
-            variables[name] = own.variable(output, _LEADING[role], values, {k: v for k, v in about.items() if v})
+            variables[name] = _variable(own, output, _LEADING[role], values, {k: v for k, v in about.items() if v})
     heading = {"kind": "sensitivity", "method": method.name, "title": method.title, "shown": " ".join(method.shown)}
     return xr.Dataset(variables, coords, heading | dict(attrs))
 
@@ -137,13 +126,13 @@ def runs_dataset(
     points: Sequence[Mapping[str, Any]],
     observed: Mapping[str, Observed],
 ) -> xr.Dataset:
-    own = _OwnDimensions(model, {name: output.values.shape[2:] for name, output in observed.items()})
+    own = SharedDimensions({name: output.dimensions for name, output in observed.items()}, _RESERVED)
     coords = {"point": np.arange(len(points)), "replicate": np.arange(design.replicates), **own.coords}
     variables: dict[str, xr.Variable] = {}
     for output in sorted(observed, key=coords.__contains__):
         attrs = model.outputs.get(output, Output()).attrs
         name = free_name(output, {*variables, *coords}, "output")
-        variables[name] = own.variable(output, ("point", "replicate"), observed[output].values, attrs)
+        variables[name] = _variable(own, output, ("point", "replicate"), observed[output].values, attrs)
     for parameter in sorted(points[0], key={*variables, *coords}.__contains__):
         declared = model.parameters[parameter]
         about = {"parameter": parameter, "long_name": declared.meaning, "units": declared.units}

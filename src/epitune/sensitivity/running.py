@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epitune.platform.errors import EpituneError, show_params
+from epitune.platform.model.dimensions import Dimension
 from epitune.platform.model.outputs import Floats, Output
 from epitune.platform.model.simulator import Simulator
 from epitune.platform.model.space import Factor
@@ -44,6 +45,7 @@ class Observed:
 
     values: Floats
     repeats: Floats | None = None
+    dimensions: tuple[Dimension, ...] = ()
 
 
 def parameter_points(model: Simulator, factors: Sequence[Factor], unit: Floats) -> list[dict[str, Any]]:
@@ -122,11 +124,15 @@ def run_design(
     starts = np.cumsum(counts) - counts
     observed = {}
     for name in usable:
-        values = runs.values[name]
+        values, dimensions = runs.values[name], runs.dimensions(name)
         if design.replicates == 1:
-            observed[name] = Observed(values[starts, None], values[starts[counts == 2, None] + np.arange(2)])
+            observed[name] = Observed(
+                values[starts, None], values[starts[counts == 2, None] + np.arange(2)], dimensions
+            )
         else:
-            observed[name] = Observed(values.reshape(len(points), design.replicates, *values.shape[1:]))
+            observed[name] = Observed(
+                values.reshape(len(points), design.replicates, *values.shape[1:]), None, dimensions
+            )
     return observed, left_out
 
 

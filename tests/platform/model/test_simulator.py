@@ -69,7 +69,7 @@ def test_bad_values_are_named(changes, message):
         (lambda: et.simulator(output={}), "Did you mean 'outputs'"),
         (lambda: et.simulator(lambda rng: {}, outputs={"x": "zero"}), "Output"),
         (lambda: et.Output(pad="zeros"), "Did you mean 'zero'"),
-        (lambda: et.simulator(lambda rng: 3.0).run(), "must return a dict"),
+        (lambda: et.simulator(lambda rng: None).run(), "must return a dict"),
         (lambda: et.simulator(lambda rng, beta: {"x": beta}).run(), "beta has no default"),
         (lambda: model.scenarios["quik"], "Did you mean 'quick'"),
     ],

@@ -6,8 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import epitune as et
 from epitune.platform.execution import simulation
 from epitune.platform.storage import frames
+from epitune.platform.storage.aligned import Aligned
 from epitune.platform.storage.run_log import RunLog
 from epitune.platform.storage.selection import Selection
 
@@ -30,10 +32,11 @@ def test_series_come_back_bit_for_bit_in_any_batches(series, size):
         log = RunLog(Path(folder, "log"))
         for start in reversed(range(0, len(series), size)):
             log.append(frame(start, [np.array(row, dtype=float) for row in series[start : start + size]]))
-        selection = Selection("model", log, list(log.find("key", range(len(series)), None)), None)
-        expected = np.array([row + [0.0] * (4 - len(row)) for row in series])
-        assert selection.read("x", (4,), "zero").tobytes() == expected.tobytes()
-        assert selection.read("x", (4,), "zero", 1, len(series)).tobytes() == expected[1:].tobytes()
+        selection = Selection("model", log, list(log.find("key", range(len(series)), None)))
+        outputs = Aligned(et.simulator(lambda rng: {}, outputs={"x": et.Output(pad="zero")}), selection, None)
+        expected = np.array([row + [0.0] * (max(map(len, series)) - len(row)) for row in series])
+        assert outputs.read("x").tobytes() == expected.tobytes()
+        assert outputs.read("x", 1).tobytes() == expected[1:].tobytes()
         log.close()
 
 

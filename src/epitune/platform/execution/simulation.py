@@ -15,13 +15,15 @@ from epitune.platform.errors import warn
 from epitune.platform.execution.plan import Plan, coordinate
 from epitune.platform.execution.step import Step
 from epitune.platform.execution.stored_runner import require_disk_space
-from epitune.platform.model.outputs import Output, coordinates
+from epitune.platform.model.dimensions import SharedDimensions
+from epitune.platform.model.layout import Layout
+from epitune.platform.model.outputs import Output
 from epitune.platform.model.seeds import replicate_seeds, stream_key
 from epitune.platform.model.simulator import Simulator
 from epitune.platform.plain import to_json
 from epitune.platform.runner import Failure, Point
 from epitune.platform.storage import netcdf
-from epitune.platform.storage.selection import Selection, largest
+from epitune.platform.storage.aligned import Aligned
 from epitune.platform.storage.store import Store
 
 _BLOCK_BYTES = 32 << 20
@@ -30,7 +32,7 @@ _FAILURES_DESCRIBED = 100
 
 class Outcome(NamedTuple):
     points: Sequence[Point]
-    selection: Selection
+    selection: Aligned
     failures: Sequence[Failure]
 
 
@@ -49,36 +51,52 @@ def stored_simulation(path: Path, key: str) -> xr.Dataset | None:
 def write_simulation(store: Store, step: Step, seed: int, plan: Plan, outcome: Outcome) -> xr.Dataset:
     model, path, selection = step.job.model, step.path, outcome.selection
     attrs = netcdf.provenance(step.job, step.name, seed) | {"epitune_key": step.key}
-    declared = {name: model.outputs.get(name, Output()) for name in selection.outputs}
-    own_dims, sizes = {}, dict[str, int]()
-    for name, output in declared.items():
-        shape = largest(selection.shapes(name))
-        own_dims[name] = output.dimensions(name, len(shape))
-        for dim, length in zip(own_dims[name], shape, strict=True):
-            sizes[dim] = max(length, sizes.get(dim, 0))
-    frame = _frame(model, plan, outcome, sizes, attrs)
+    if model._derived:  # its functions may read files, which the key does not cover, so it is always computed again
+        del attrs["epitune_key"]
+    layouts = {name: selection.layout(name) for name in selection.outputs}
+    frame = _frame(model, plan, outcome, attrs)
+    own = SharedDimensions({name: layout.dimensions for name, layout in layouts.items()}, set(map(str, frame.coords)))
+    notes = [*selection.notes, *_warned_of_labels(layouts, own)]
+    frame = frame.assign_coords(own.coords).assign_attrs({"notes": "\n".join(notes)} if notes else {})
     leading = (*plan.labels, "replicate")
-    values = sum(math.prod(sizes[dim] for dim in dims) for dims in own_dims.values())
+    values = sum(math.prod(own.shape(name)) for name in layouts)
     require_disk_space(store, 8 * selection.rows * values, f"The result file {path.name}")
     with netcdf.writing(store, path, frame) as file, h5netcdf.File(file, "r+") as result:
-        for name, output in declared.items():
-            shape = tuple(sizes[dim] for dim in own_dims[name])
-            dims = (*leading, *own_dims[name])
-            variable = result.create_variable(_free_name(name, frame), dims, float)
-            variable.attrs.update(output.attrs | ({"padding": output.pad or "nan"} if shape else {}))
+        for name, layout in layouts.items():
+            shape = own.shape(name)
+            variable = result.create_variable(_free_name(name, frame), (*leading, *own.of[name]), float)
+            variable.attrs.update(model.outputs.get(name, Output()).attrs)
+            variable.attrs.update({"padding": layout.pad or "nan"} if shape else {})
             for index, start, stop, block_shape in _blocks([frame.sizes[dim] for dim in leading], shape):
-                variable[index] = selection.read(name, shape, output.pad, start, stop).reshape(block_shape)
+                block = own.widened(name, selection.read(name, start, stop), layout.pad)
+                if outcome.failures:
+                    block[~selection.stored.finished(start, stop)] = np.nan
+                variable[index] = block.reshape(block_shape)
                 file.raise_kept()  # type: ignore[attr-defined]
     return netcdf.open_result(path)
 
 
-def _frame(
-    model: Simulator, plan: Plan, outcome: Outcome, sizes: Mapping[str, int], attrs: Mapping[str, Any]
-) -> xr.Dataset:
+def _warned_of_labels(layouts: Mapping[str, Layout], own: SharedDimensions) -> list[str]:
+    notes = [
+        f"The outputs' dimension {given!r} is called {name!r} in the Dataset, since that name is taken or has a '/'."
+        for name, given in own.renamed.items()
+    ]
+    if gaps := {name: layout.gap for name, layout in layouts.items() if layout.gap is not None}:
+        name, label = next(iter(gaps.items()))
+        notes.append(
+            f"Some replicates have no value of {', '.join(gaps)} at a label that others have, such as {label!r}. It is "
+            f"NaN there, which a mean skips. If it stands for none, declare outputs={{{name!r}: "
+            "epitune.Output(pad='zero')}; if the value before still holds, pad='last'."
+        )
+    for note in notes:
+        warn(note)
+    return notes
+
+
+def _frame(model: Simulator, plan: Plan, outcome: Outcome, attrs: Mapping[str, Any]) -> xr.Dataset:
     """The Dataset without its outputs."""
     replicates = range(plan.replicates)
     coords: dict[str, Any] = {
-        **coordinates(sizes, model.coords, model.start_date),
         **plan.labels,
         "replicate": np.arange(plan.replicates),
         "replicate_seed": ("replicate", replicate_seeds(stream_key(attrs["seed"], ""), replicates)),
@@ -87,7 +105,7 @@ def _frame(
         if name not in coords:
             coords[name] = ("replicate", np.resize(coordinate([draw[name] for draw in plan.draws]), plan.replicates))
     frame = xr.Dataset(coords=coords, attrs={"kind": "simulation", **attrs, "grid": to_json(list(plan.grid))})
-    for name in set(coords) & set(model.parameters) - set(sizes):
+    for name in filter(model.parameters.__contains__, coords):
         frame[name].attrs.update(model.parameters[name].attrs)
     if plan.scenarios is not None:
         frame.attrs["scenarios"] = to_json(plan.scenarios)

@@ -58,6 +58,7 @@ def open_step(
     try:
         with _exiting_on_sigterm():
             yield Step(name, key, store.path / f"{name}.nc", job, runner)
+        runner.conclude()
         state = "done"
     except Exception as error:
         state, problem = "failed", (str(error) or type(error).__name__).splitlines()[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import threading
 import time
@@ -15,16 +16,18 @@ from epitune.platform.errors import warn
 from epitune.platform.execution.batch import BatchResult, Segments, Terms
 from epitune.platform.execution.pool import Pool
 from epitune.platform.execution.progress import Progress
+from epitune.platform.execution.replicates import ReplicateCheck
 from epitune.platform.execution.status import StatusFile
 from epitune.platform.execution.work_queue import Cost, WorkQueue
 from epitune.platform.identity.job import Job, run_key
 from epitune.platform.identity.numba_cache import may_compile
-from epitune.platform.model.outputs import Output
+from epitune.platform.model.derived import NotKept
 from epitune.platform.model.simulator import Simulator
 from epitune.platform.runner import Failure, OnError, Point, Runner, Runs, failure_error
 from epitune.platform.sizes import require_disk, size
-from epitune.platform.storage.run_log import Frame, RunLog
-from epitune.platform.storage.selection import Selection, largest, require_outputs
+from epitune.platform.storage.aligned import Aligned, require_known, runs_of
+from epitune.platform.storage.run_log import Frame, Piece, RunLog
+from epitune.platform.storage.selection import Selection, require_same_outputs, text_outputs
 from epitune.platform.storage.store import Store
 
 # A design whose first points all fail will not get better.
@@ -50,6 +53,9 @@ class StoredRunner(Runner):
         self._context = context
         self._jobs = {job.model: job}
         self._costs: dict[str, Cost] = {}
+        self._sources: dict[str, list[str]] = {}
+        self._checks: dict[tuple[int, str], ReplicateCheck] = {}
+        self.notes: dict[str, None] = {}
 
     def execute(
         self, model: Simulator, points: Sequence[Point], outputs: Sequence[str] | None, keep_going: bool
@@ -57,18 +63,74 @@ class StoredRunner(Runner):
         terms = Terms(None if outputs is None else tuple(outputs), self.timeout, keep_going)
         points = list(points)
         selection, failures = self.select(model, points, terms, gives_up=True)
-        values, ragged = {}, set()
-        for name in selection.outputs:
-            shapes, pad = selection.shapes(name), model.outputs.get(name, Output()).pad
-            values[name] = selection.read(name, largest(shapes), pad)
-            if len(shapes) > 1 and pad is None:
-                ragged.add(name)
-        return Runs(model, points, values, self.seed, failures, frozenset(ragged))
+        return runs_of(model, points, selection, self.seed, failures)
 
     def select(
         self, model: Simulator, points: Sequence[Point], terms: Terms, gives_up: bool = False
-    ) -> tuple[Selection, list[Failure]]:
+    ) -> tuple[Aligned, list[Failure]]:
         """Run what is missing. Every point is validated before any runs."""
+        # Only computing a derived output shows which series it reads. So new runs keep them all, and stored runs serve
+        # until one turns out to lack a series.
+        derives = terms.outputs is not None and not model._derived.keys().isdisjoint(terms.outputs)
+        sources = self._sources.setdefault(model.name, []) if derives else []
+        while True:
+            needed = None if terms.outputs is None else (*terms.outputs, *sources)
+            selection, failures = self._stored(model, points, terms, needed, derives, gives_up)
+            try:
+                aligned = Aligned(model, selection, terms.outputs)
+            except NotKept as missing:
+                sources.append(missing.args[0])
+                continue
+            check = self._checks.setdefault((id(model.function), model.name), ReplicateCheck(model))
+            check.add(selection, Design.of(points).replicates)
+            self.notes |= dict.fromkeys(aligned.notes)
+            return aligned, failures
+
+    def conclude(self) -> None:
+        """Give the step's warnings about the model, once each."""
+        for note in self.notes:
+            warn(note)
+        for check in self._checks.values():
+            check.conclude()
+
+    def _stored(
+        self,
+        model: Simulator,
+        points: Sequence[Point],
+        terms: Terms,
+        needed: tuple[str, ...] | None,
+        keeps_all: bool,
+        gives_up: bool,
+    ) -> tuple[Selection, list[Failure]]:
+        """A stored run serves if it holds the `needed` outputs."""
+        if not model.deterministic:
+            return self._run(model, points, terms, needed, keeps_all, gives_up)
+        # One run stands for every replicate, in any stream, of all the points that have its values.
+        job, distinct = self._job(model), dict[int, tuple[int, Point]]()
+        which = [
+            distinct.setdefault(job.point(point.params)[0], (len(distinct), Point(point.params, range(1))))[0]
+            for point in points
+        ]
+        once = [point for _, point in distinct.values()]
+        selection, failed = self._run(model, once, terms, needed, keeps_all, gives_up)
+        failure_at = {failure.point: failure for failure in failed}
+        failures = [
+            dataclasses.replace(failure_at[run], point=index, replicate=number)
+            for index, run in enumerate(which)
+            if run in failure_at
+            for number in points[index].replicates
+        ]
+        return selection.take(np.repeat(which, Design.of(points).replicates)), failures
+
+    def _run(
+        self,
+        model: Simulator,
+        points: Sequence[Point],
+        terms: Terms,
+        needed: tuple[str, ...] | None,
+        keeps_all: bool,
+        gives_up: bool,
+    ) -> tuple[Selection, list[Failure]]:
         job = self._job(model)
         design = Design.of(points)
         checked = [job.point(point.params) for point in points]
@@ -78,29 +140,29 @@ class StoredRunner(Runner):
         named = np.frombuffer(bytes.fromhex("".join(keys)), "V16")
         wanted = Segments(np.arange(len(keys)), named, streams, columns_of(changes), design.first, design.replicates)
         log = self._context.store.log(job.fingerprint)
-        pieces = [list(log.find(key, point.replicates, terms.outputs)) for key, point in zip(keys, points, strict=True)]
+        pieces = [list(log.find(key, point.replicates, needed)) for key, point in zip(keys, points, strict=True)]
         gaps = [(index, *piece[:2]) for index, found in enumerate(pieces) for piece in found if piece.frame < 0]
         which, starts, sizes = np.array(gaps, dtype=np.int64).reshape(-1, 3).T
         missing = wanted.take(which)._replace(starts=starts, sizes=sizes)
         stored = next((log.frames[piece.frame] for found in pieces for piece in found if piece.frame >= 0), None)
         if stored is not None:
-            require_outputs(model.name, stored, terms.outputs, None)
+            _require_wanted(model, stored, terms)
         queue = WorkQueue(missing, self._costs.setdefault(job.fingerprint, Cost()))
         total = sum(len(point.replicates) for point in points)
         self._context.progress.expect(total, reused=total - queue.waiting)
         failures: list[Failure] = []
         if gaps:
-            receiver = _Receiver(self._context, job, log, points, terms, stored, total, gives_up)
+            receiver = _Receiver(self._context, job, model, log, points, terms, stored, total, gives_up)
             self._context.status.refresh()
             try:
                 with self._context.progress.core_use.request(queue.waiting):
-                    self._context.pool.drain(job, queue, terms, receiver)
+                    self._context.pool.drain(job, queue, terms._replace(outputs=None) if keeps_all else terms, receiver)
             finally:
                 receiver.stop_explaining()
             failures = sorted(receiver.failures, key=lambda failure: (failure.point, failure.replicate))
             for index in set(which.tolist()):
-                pieces[index] = list(log.find(keys[index], points[index].replicates, terms.outputs))
-        return Selection(model.name, log, [piece for found in pieces for piece in found], terms.outputs), failures
+                pieces[index] = list(log.find(keys[index], points[index].replicates, needed))
+        return Selection(model.name, log, [piece for found in pieces for piece in found]), failures
 
     def close(self) -> None:
         for job in self._jobs.values():
@@ -115,6 +177,11 @@ class StoredRunner(Runner):
         return self._jobs[model]
 
 
+def _require_wanted(model: Simulator, frame: Frame, terms: Terms) -> None:
+    text = text_outputs(frame)
+    require_known(model, terms.outputs or (), [name for name in frame.outputs if name not in text], text)
+
+
 def require_disk_space(store: Store, needed: float, subject: str) -> None:
     advice = "Keep fewer series with outputs=[...], run fewer replicates, or use a larger disk."
     require_disk(subject, needed, store.path, advice)
@@ -127,6 +194,7 @@ class _Receiver:
         self,
         context: Context,
         job: Job,
+        model: Simulator,
         log: RunLog,
         points: Sequence[Point],
         terms: Terms,
@@ -137,6 +205,7 @@ class _Receiver:
         self.failures: list[Failure] = []
         self._context, self._job, self._log, self._points, self._terms = context, job, log, points, terms
         self._example, self._total, self._gives_up = example, total, gives_up
+        self._model, self._first_pieces = model, list[Piece]()
         self._failed_points: set[int] = set()
         self._rows = self._bytes = 0
         self._checked_disk_at = -math.inf
@@ -180,7 +249,7 @@ class _Receiver:
 
     def receive(self, result: BatchResult) -> None:
         self.stop_explaining()
-        context, model = self._context, self._job.model
+        context, model = self._context, self._model
         frame = None
         if result.frame:
             with context.store.writing():
@@ -189,7 +258,8 @@ class _Receiver:
         context.progress.core_use.busy_seconds += result.seconds
         context.progress.advance(result.attempted - len(result.failures), len(result.failures))
         if frame is not None:
-            require_outputs(model.name, frame, self._terms.outputs, self._example)
+            require_same_outputs(model.name, frame, self._example)
+            self._check_outputs(frame)
             self._example = frame
             self._check_disk(frame)
         if result.failures:
@@ -200,6 +270,16 @@ class _Receiver:
             hopeless = self._gives_up and not self._example and len(self._failed_points) >= _FAILED_POINTS_TO_GIVE_UP
             if hopeless or not self._terms.keep_going:
                 raise failure_error(model, self._points, first)
+
+    def _check_outputs(self, frame: Frame) -> None:
+        """A misspelt name, labels that cannot be aligned or a faulty derived output shows in the first two runs."""
+        if room := 2 - sum(piece.size for piece in self._first_pieces):
+            self._first_pieces.append(Piece(0, min(frame.rows, room), len(self._log.frames) - 1, 0))
+            first = Aligned(
+                self._model, Selection(self._model.name, self._log, self._first_pieces), self._terms.outputs
+            )
+            for name in first.outputs:
+                first.layout(name)
 
     def _check_disk(self, frame: Frame) -> None:
         """From the first replicate on, since only a replicate shows how large the outputs are."""

@@ -15,14 +15,14 @@ from epitune.platform.errors import EpituneError, Terminated
 from epitune.platform.execution.batch import BatchResult, Segments, Terms
 from epitune.platform.execution.time_limit import TimeLimit, TimeUp
 from epitune.platform.model.calling import Convention, Replicator, Shipped
-from epitune.platform.model.outputs import check_result
+from epitune.platform.model.results import TEXT, Labelled, unpack
 from epitune.platform.model.seeds import replicate_seeds
 from epitune.platform.runner import Failure
 from epitune.platform.storage import frames
-from epitune.platform.storage.selection import different_dimensions, different_outputs
+from epitune.platform.storage.selection import different_dimensions, different_outputs, sometimes_text
 
 _LARGEST_BATCH_BYTES = 16 << 20
-_SCALARS = frozenset({float, int, bool, np.float64, np.int64, np.bool_})
+_TEXT_DIMENSIONS = -1
 
 
 class Program(NamedTuple):
@@ -56,6 +56,8 @@ class Worker:
                 replicator = self._replicator(changes)
                 result = replicator(seed) if terms.timeout is None else self._limit.run(replicator, seed, terms.timeout)
                 rows.add(key, number, result)
+                if attempted == 1:
+                    rows.drew = replicator.drew()
             except Terminated:
                 raise
             except TimeUp:
@@ -108,22 +110,23 @@ class _Rows:
         self._rows: list[dict[str, Any]] = []
         self._segments: list[list[Any]] = []
         self.bytes = 0
+        self.drew = False
 
     def add(self, key: str, number: int, result: Any) -> None:
-        if type(result) is not dict or not result:
-            check_result(result, self._owner)
-        row, dimensions = {}, {}
-        for name, value in result.items():
-            if type(value) in _SCALARS:
-                row[name], dimensions[name] = value, 0
-                continue
-            array = self._numbers(name, value)
-            dimensions[name] = array.ndim
-            if array.ndim == 0:
-                row[name] = array.item()
-            elif self._wanted is None or name in self._wanted:
-                row[name] = array
-                self.bytes += array.nbytes
+        row = unpack(result, self._owner)
+        dimensions, dropped = dict.fromkeys(row, 0), []
+        for name, value in row.items():
+            array = value.values if type(value) is Labelled else value
+            if type(array) is np.ndarray:
+                dimensions[name] = array.ndim
+                if self._wanted is None or name in self._wanted:
+                    self.bytes += array.nbytes
+                else:
+                    dropped.append(name)
+            elif value is TEXT:
+                dimensions[name] = _TEXT_DIMENSIONS
+        for name in dropped:
+            del row[name]
         if dimensions != self._dimensions:
             self._adopt(dimensions)
         self._rows.append(row)
@@ -137,21 +140,13 @@ class _Rows:
         if not self._rows:
             return b""
         by_output = {name: [row[name] for row in self._rows] for name in self._rows[0]}
-        return frames.encode(self._segments, list(self._dimensions), by_output)
-
-    def _numbers(self, name: str, value: Any) -> np.ndarray:
-        try:
-            array = np.array(value)  # a copy, since a model may reuse its buffer
-        except ValueError:
-            array = np.array(None)
-        if array.dtype.kind not in "biuf":
-            raise EpituneError(f"Outputs must be numbers or arrays of numbers, but {name!r} is {value!r:.80}.")
-        return array
+        return frames.encode(self._segments, list(self._dimensions), by_output, self.drew)
 
     def _adopt(self, dimensions: dict[str, int]) -> None:
         if self._dimensions.keys() == dimensions.keys():
             name = next(name for name in dimensions if dimensions[name] != self._dimensions[name])
-            raise EpituneError(different_dimensions(self._owner, name))
+            is_text = _TEXT_DIMENSIONS in (dimensions[name], self._dimensions[name])
+            raise EpituneError((sometimes_text if is_text else different_dimensions)(self._owner, name))
         if self._dimensions:
             raise EpituneError(different_outputs(self._owner, self._dimensions, dimensions))
         for name in dimensions:

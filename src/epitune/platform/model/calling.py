@@ -59,11 +59,19 @@ class Replicator:
         self._shared = {name: _read_only(value) for name, value in mutable.items() if _is_large_array(value)}
         self._copied = {name: value for name, value in mutable.items() if name not in self._shared}
 
+    def drew(self) -> bool:
+        """Whether the latest replicate used the generator that it was given."""
+        seed, rng = self._latest
+        unused = np.random.PCG64(seed).state == rng.bit_generator.state
+        return not unused or bool(getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0))
+
     def __call__(self, seed: int) -> Any:
+        rng = seed_everything(seed)
+        self._latest = (seed, rng)
         if not (self._copied or self._shared):
-            return self._call(seed_everything(seed))
+            return self._call(rng)
         try:
-            return self._call(seed_everything(seed), **self._shared, **copy.deepcopy(self._copied))
+            return self._call(rng, **self._shared, **copy.deepcopy(self._copied))
         except Exception:
             if not self._shared:
                 raise

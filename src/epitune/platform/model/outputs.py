@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,8 +18,14 @@ Floats = NDArray[np.float64]
 class Output:
     """Declares one output.
 
-    `dims` names an array's dimensions; a 1-D array's is `day` by default. `pad` says how a series goes on after it
-    ends early: "zero" for incidence, "last" for totals. Undeclared, it is padded with NaN.
+    `meaning` describes it in a sentence, and `label` in the few words that go on an axis. `dims` names an array's
+    dimensions; a 1-D array's is `day` by default. `pad` says how a series goes on after it ends early, and what a label
+    that a replicate lacks stands for: "zero" for incidence and counts, "last" for totals. Undeclared, it is NaN.
+
+    `resample` puts values at irregular times on whole days: "last" takes the state in force at the start of each day,
+    "sum" adds up each day's events, and "linear" interpolates between a solver's steps.
+
+        Output("New cases by day of onset", label="Daily cases", units="people", pad="zero")
     """
 
     meaning: str = ""
@@ -28,10 +34,13 @@ class Output:
     units: str = ""
     dims: Sequence[str] | None = None
     pad: Literal["zero", "last"] | None = None
+    resample: Literal["last", "sum", "linear"] | None = None
 
     def __post_init__(self) -> None:
         if self.pad not in (None, "zero", "last"):
             raise unknown_name("padding", self.pad, ("zero", "last"))
+        if self.resample not in (None, "last", "sum", "linear"):
+            raise unknown_name("way to resample", self.resample, ("last", "sum", "linear"))
         if isinstance(self.dims, Mapping):
             raise EpituneError(f"dims= lists names, such as {list(self.dims)}. Give labels by @simulator(coords=...).")
         if self.dims is not None:
@@ -54,15 +63,14 @@ class Output:
 
 
 def described(meaning: str, label: str, units: str) -> dict[str, str]:
-    return {key: text for key, text in (("long_name", meaning), ("label", label), ("units", units)) if text}
+    return {
+        key: text for key, text in (("long_name", meaning), ("label", label), ("units", plain_units(units))) if text
+    }
 
 
-def check_result(result: Any, owner: str) -> Mapping[str, Any]:
-    if not isinstance(result, Mapping) or not result:
-        raise EpituneError(
-            f"{owner} must return a dict of named outputs, such as {{'r0': 2.1}}, but it returned {result!r:.80}."
-        )
-    return result
+def plain_units(units: str) -> str:
+    """xarray takes any units with "since" in them for a calendar: it turns the numbers into dates, or fails to."""
+    return units.replace("since", "after")
 
 
 def padded(values: Floats, shape: Sequence[int], pad: str | None) -> Floats:
@@ -76,18 +84,3 @@ def padded(values: Floats, shape: Sequence[int], pad: str | None) -> Floats:
             along = np.moveaxis(grown, axis, 0)
             along[length:] = along[length - 1]
     return grown
-
-
-def coordinates(
-    sizes: Mapping[str, int], labels: Mapping[str, Sequence[Any]], start_date: str | None
-) -> dict[str, Any]:
-    """xarray coordinates for outputs' own dimensions: declared labels, else positions, and dates beside days."""
-    coords: dict[str, Any] = {}
-    for dim, size in sizes.items():
-        if dim in labels and len(labels[dim]) < size:
-            raise EpituneError(f"coords gives {len(labels[dim])} labels for {dim!r}, but an output has {size} values.")
-        coords[dim] = np.asarray(labels[dim][:size]) if dim in labels else np.arange(size)
-    if start_date and "day" in coords:
-        dates = np.datetime64(start_date, "D") + coords["day"].astype("timedelta64[D]")
-        coords["date"] = ("day", dates.astype("datetime64[ns]"))
-    return coords

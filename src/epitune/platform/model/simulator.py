@@ -17,8 +17,9 @@ import numpy as np
 
 from epitune.platform.errors import EpituneError, show_params, unknown_name, whole_number
 from epitune.platform.model.calling import Replicator, bind
+from epitune.platform.model.derived import Derivations, with_derived
 from epitune.platform.model.named_files import named_by_value
-from epitune.platform.model.outputs import Output, check_result
+from epitune.platform.model.outputs import Output
 from epitune.platform.model.parameters import Parameter, Schema
 from epitune.platform.model.r0 import EstimatedR0, ExactR0, R0Definition
 from epitune.platform.model.seeds import global_generators_restored
@@ -47,6 +48,7 @@ class Simulator:
     _scenarios: Mapping[str, Mapping[str, Any]]
     _schema: Schema
     _given: Mapping[str, Any]
+    _derived: Derivations = field(default_factory=dict)
     _values: Mapping[str, Any] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -71,6 +73,22 @@ class Simulator:
         """A validated copy with some parameters changed."""
         return dataclasses.replace(self, _given={**self._given, **values})
 
+    def derive(self, /, **functions: Callable[[Any], Any]) -> Simulator:
+        """A copy with more outputs, each a function of one run's outputs. Adding or editing one simulates nothing.
+
+        A function gets a mapping of floats and arrays, which are Series or DataArrays if the model gave labels. It may
+        read other derived outputs.
+
+            model.derive(peak_day=lambda run: run["cases"].argmax(), total=lambda run: run["cases"].sum())
+        """
+        for name, function in functions.items():
+            if not callable(function) or not name.strip() or "/" in name:
+                raise EpituneError(
+                    "derive takes names without '/' and functions of one run, such as "
+                    f"peak=lambda run: run['cases'].max(), but it was given {name}={function!r:.80}."
+                )
+        return dataclasses.replace(self, _derived={**self._derived, **functions})
+
     def run(self, seed: int = 0, *, probe: str | None = None) -> dict[str, Any]:
         """One replicate, in this process, with `numpy.random.default_rng(seed)`; or one of an R0 definition's probe."""
         if probe is not None:
@@ -84,7 +102,7 @@ class Simulator:
                 _replicators[self] = replicator
         with global_generators_restored():
             result = replicator(whole_number("seed", seed, least=0))
-        return dict(check_result(result, self.name))
+        return with_derived(result, self._derived, self.name)
 
     def exact_r0(self, definition: str | None = None) -> float:
         """R0 at these parameters, by a definition that is a formula."""
@@ -95,14 +113,15 @@ class Simulator:
 
     def __call__(self, rng: np.random.Generator, /, **changes: Any) -> Mapping[str, Any]:
         """Call the function with a generator of your own, as when one simulator wraps another."""
-        return bind(self.function, self._schema.params_class, self._arguments(changes), skip=1)(rng)
+        result = bind(self.function, self._schema.params_class, self._arguments(changes), skip=1)(rng)
+        return with_derived(result, self._derived, self.name) if self._derived else result
 
     def __repr__(self) -> str:
         shown = self._values if len(self._values) <= 8 else {name: self._values[name] for name in self._given}
         return f"{self.name}({show_params(shown)})"
 
     def _further_declarations(self) -> list[Any]:
-        return ["deterministic"] if self.deterministic else []
+        return [self.deterministic, dict(self._derived)] if self.deterministic or self._derived else []
 
     def _replicator(self, changes: Mapping[str, Any]) -> Replicator:
         return Replicator(self.function, self._schema.convention, self._arguments(changes))
@@ -250,4 +269,4 @@ def probe_of(model: Simulator, definition: EstimatedR0) -> Simulator:
     """The simulator whose replicates the definition counts."""
     if definition.probe is None:
         return model
-    return dataclasses.replace(model, function=definition.probe, outputs={})
+    return dataclasses.replace(model, function=definition.probe, outputs={}, deterministic=False, _derived={})

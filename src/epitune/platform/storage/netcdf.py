@@ -15,6 +15,7 @@ import xarray as xr
 
 from epitune.platform.identity.job import Job
 from epitune.platform.identity.origins import installed_version
+from epitune.platform.model.outputs import plain_units
 from epitune.platform.plain import to_json
 from epitune.platform.storage.store import FORMAT, Store
 
@@ -38,6 +39,9 @@ def provenance(job: Job, name: str, seed: int) -> dict[str, Any]:
 
 def save(store: Store, path: Path, dataset: xr.Dataset) -> None:
     """Write a Dataset that is in memory, unless the file holds it already; either way `created` matches the file."""
+    for variable in dataset.variables.values():
+        if isinstance(units := variable.attrs.get("units"), str):
+            variable.attrs["units"] = plain_units(units)
     with contextlib.suppress(Exception), xr.open_dataset(path, engine="h5netcdf") as stored:
         if stored.identical(dataset.assign_attrs(created=stored.attrs["created"])):
             dataset.attrs["created"] = stored.attrs["created"]

@@ -23,6 +23,7 @@ class Frame(NamedTuple):
     rows: int
     outputs: tuple[str, ...]
     columns: tuple[Column, ...]
+    drew: bool
 
     def holds(self, outputs: tuple[str, ...] | None) -> bool:
         """Whether running again could add nothing that is wanted."""
@@ -120,7 +121,7 @@ class RunLog:
         header = frames.decode_header(header_text)
         layout = (header.outputs, header.columns)
         number, rows = len(self.frames), sum(size for _, _, size in header.segments)
-        self.frames.append(Frame(body_at, rows, *self._layouts.setdefault(layout, layout)))
+        self.frames.append(Frame(body_at, rows, *self._layouts.setdefault(layout, layout), header.drew))
         row = 0
         for key, start, size in header.segments:
             bisect.insort(self._pieces.setdefault(key, []), Piece(start, size, number, row))

@@ -1,0 +1,265 @@
+"""What one replicate returned, whatever its type, as named numbers and the labels along them.
+
+Nothing here looks at a declaration, so a stored run serves whatever is declared later. pandas and xarray are never
+imported for a model that does not use them.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import datetime
+import numbers
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epitune.platform.errors import EpituneError, show_value
+
+TIME_NAMES = ("t", "time", "day", "date")
+_TIME_KEYS = frozenset(TIME_NAMES)
+_SCALARS = frozenset({float, bool, np.float64, np.int64, np.bool_})
+_LARGEST_FLOAT = int(sys.float_info.max)
+# Stands for an output that is not numbers, and is left out.
+TEXT: Any = type("Text", (), {"__repr__": lambda _: "TEXT"})()
+
+
+class Axis(NamedTuple):
+    """A name, if it has one, and labels. They are held as bytes, so that equal axes compare and hash as equal."""
+
+    name: str
+    dtype: str
+    data: bytes
+
+    @classmethod
+    def of(cls, name: str, labels: np.ndarray) -> Axis:
+        return cls(name, labels.dtype.str, labels.tobytes())
+
+    @property
+    def labels(self) -> np.ndarray:
+        return np.frombuffer(self.data, self.dtype)
+
+
+class Form(NamedTuple):
+    """All of one value but its numbers. `source` is where its labels came from.
+
+    It is "pandas", "xarray", "dataset" (along a dimension that a Dataset's larger variables share), "clock" (a dict's
+    entry `t`, `time`, `day` or `date`), or "beside" (an array as long as that entry). A plain array has none.
+    """
+
+    shape: tuple[int, ...]
+    axes: tuple[Axis | None, ...] = ()
+    source: str = ""
+
+
+class Labelled(NamedTuple):
+    values: np.ndarray
+    form: Form
+
+
+def as_dict(result: Any, owner: str) -> dict[str, Any]:
+    """The outputs by name, each as the model gave it."""
+    if _is(result, "pandas", "DataFrame"):
+        time = _time_column(result)
+        table = result if time is None else result.set_index(time)
+        named = dict(zip(_column_names(table.columns), (column for _, column in table.items()), strict=True))
+    elif isinstance(result, Mapping):
+        named = dict(result)
+    elif isinstance(result, tuple) and hasattr(result, "_fields"):
+        named = dict(zip(result._fields, result, strict=True))
+    elif dataclasses.is_dataclass(result):
+        named = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    elif _is(result, "pandas", "Series") or _is(result, "xarray", "DataArray"):
+        is_named = isinstance(result.name, str)
+        named = dict(result) if not is_named and _is_record(result) else {result.name if is_named else "value": result}
+    else:
+        named = {"value": result} if isinstance(result, numbers.Real | np.generic | np.ndarray | list) else {}
+    if not named:
+        raise EpituneError(
+            f"{owner} must return a dict of named outputs, such as {{'r0': 2.1}}, or a DataFrame, a Dataset, a named "
+            f"tuple, a dataclass or one value, but it returned {show_value(result)}."
+        )
+    return named
+
+
+def unpack(result: Any, owner: str) -> dict[str, Any]:
+    """Each output as a number, an array of its own, `Labelled` or `TEXT`."""
+    if type(result) is not dict or not result:
+        if _is(result, "pandas", "DataFrame") and result.index.nlevels == 1 and result.shape[1] > 1:
+            return _unpack_table(result)
+        if _is(result, "xarray", "Dataset") and result:
+            shared = {dim for variable in result.values() if variable.ndim > 1 for dim in variable.dims}
+            return {name: _from_xarray(name, variable, shared) for name, variable in result.items()}
+        result = as_dict(result, owner)
+    outputs = {name: value if type(value) in _SCALARS else convert(name, value) for name, value in result.items()}
+    if not _TIME_KEYS.isdisjoint(outputs):
+        _label_by_clock(result, outputs)
+    return outputs
+
+
+def convert(name: str, value: Any) -> Any:
+    """One output, as `unpack` gives it."""
+    kind = type(value)
+    if kind is int and abs(value) <= _LARGEST_FLOAT:
+        return value
+    if kind is not np.ndarray and kind is not list:
+        if _is(value, "pandas", "Series") or _is(value, "pandas", "DataFrame"):
+            return _from_pandas(name, value)
+        if _is(value, "xarray", "DataArray"):
+            return _from_xarray(name, value, ())
+    return _numbers(name, value)
+
+
+def labels_of(index: Any, name: str = "") -> np.ndarray:
+    """Labels as netCDF can hold them: numbers, dates or text. Durations become days."""
+    if _is(index, "pandas", "PeriodIndex"):
+        index = index.to_timestamp()
+    if _is(index, "pandas", "DatetimeIndex"):
+        index = index.tz_localize(None)
+    labels = np.asarray(index) if hasattr(index, "dtype") else np.fromiter(index, object)
+    if labels.dtype.kind == "O":
+        labels = _typed(labels.tolist())
+    if labels.dtype.kind in "US" and name.lower() in TIME_NAMES and all(str(text)[4:5] == "-" for text in labels):
+        with contextlib.suppress(ValueError):
+            labels = labels.astype("M8[ns]")
+    if labels.dtype.kind == "m":
+        return labels / np.timedelta64(1, "D")
+    return labels.astype({"M": "<M8[ns]", "f": "<f8", "i": "<i8", "u": "<i8", "b": "?"}.get(labels.dtype.kind, "U"))
+
+
+def _typed(items: list[Any]) -> np.ndarray:
+    if all(isinstance(item, numbers.Real | np.bool_) for item in items):
+        return np.array(items)
+    if all(isinstance(item, datetime.date | np.datetime64) for item in items):
+        return np.array(items, dtype="M8[ns]")
+    return np.array([str(item) for item in items])
+
+
+def _numbers(name: str, value: Any) -> Any:
+    try:
+        array = np.array(value)  # a copy, since a model may reuse its buffer
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind in "biuf":
+        return array if array.ndim else array.item()
+    items = array.ravel().tolist() if array.dtype.kind == "O" else []
+    if array.dtype.kind in "USTMm" or any(isinstance(item, str | datetime.date) for item in items):
+        return TEXT
+    if array.dtype.kind != "O" or not all(isinstance(item, numbers.Real | np.bool_) for item in items):
+        raise EpituneError(f"Outputs must be numbers or arrays of numbers, but {name!r} is {value!r:.80}.")
+    try:
+        return _numbers(name, array.astype(float))
+    except OverflowError:
+        raise EpituneError(
+            f"The output {name!r} is larger than a 64-bit float can hold ({sys.float_info.max:.1e}). "
+            "Return its logarithm."
+        ) from None
+
+
+def _labelled(name: str, values: Any, axes: Iterable[Axis | None], source: str) -> Any:
+    array = _numbers(name, values)
+    return Labelled(array, Form(array.shape, tuple(axes), source)) if isinstance(array, np.ndarray) else array
+
+
+def _axis(index: Any, name: Any) -> Axis:
+    name = "" if name is None or index.dtype.kind == "m" else str(name)
+    return Axis.of(name, labels_of(index, name))
+
+
+def _cells(value: Any) -> np.ndarray:
+    """pandas' own missing value becomes NaN."""
+    cells = value.to_numpy()
+    return value.to_numpy(na_value=np.nan) if cells.dtype.kind == "O" else cells
+
+
+def _from_pandas(name: str, value: Any) -> Any:
+    if value.index.nlevels > 1 and value.ndim == 1:
+        return _unstacked(name, value)
+    if value.ndim == 2 and (time := _time_column(value)) is not None:
+        value = value.set_index(time)
+    if _is(value.index, "pandas", "CategoricalIndex"):  # counts come by rank, but categories have an order
+        value = value.sort_index()
+    return _labelled(name, _cells(value), (_axis(index, index.name) for index in value.axes), "pandas")
+
+
+def _unstacked(name: str, series: Any) -> Any:
+    """A long table, with one dimension for each level of its index."""
+    index, cells = series.index.remove_unused_levels(), _numbers(name, _cells(series))
+    if cells is TEXT:
+        return TEXT
+    if index.has_duplicates or any((codes < 0).any() for codes in index.codes):
+        raise EpituneError(f"The labels of the output {name!r} repeat or are missing. Give each row labels of its own.")
+    grid = np.full([len(level) for level in index.levels], np.nan)
+    grid[tuple(index.codes)] = cells
+    return _labelled(name, grid, (_axis(level, level.name) for level in index.levels), "pandas")
+
+
+def _from_xarray(name: str, array: Any, shared: Any) -> Any:
+    axes = []
+    for position, (dim, size) in enumerate(array.sizes.items()):
+        times = [key for key in TIME_NAMES if key in array.coords and array.coords[key].dims == (dim,)]
+        if dim in array.coords or times:
+            dim = dim if dim in array.coords else times[0]
+            index = array.coords[dim].variable.values
+        else:
+            index = np.arange(size)
+        axes.append(_axis(index, None if dim == f"dim_{position}" else dim))
+    source = "dataset" if array.ndim == 1 and array.dims[0] in shared else "xarray"
+    return _labelled(name, array.values, axes, source)
+
+
+def _unpack_table(table: Any) -> dict[str, Any]:
+    """As by way of `as_dict`, without the cost of a Series for each column."""
+    time, keys = _time_column(table), table.columns.tolist()
+    if time is None and _is(table.index, "pandas", "CategoricalIndex"):
+        table = table.sort_index()
+    names = _column_names(keys)
+    is_plain = all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in table.dtypes.tolist())
+    columns = list(table.to_numpy().T) if is_plain else [_cells(column) for _, column in table.items()]
+    if time is None:
+        axis = _axis(table.index, table.index.name)
+    else:
+        del names[keys.index(time)]
+        axis = _axis(columns.pop(keys.index(time)), time)
+    return {name: _labelled(name, cells, [axis], "pandas") for name, cells in zip(names, columns, strict=True)}
+
+
+def _time_column(table: Any) -> Any:
+    """None if the index says what the rows are."""
+    if any(table.index.names) or table.index.dtype.kind in "Mm":
+        return None
+    keys = {key.lower(): key for key in table.columns.tolist() if isinstance(key, str)}
+    return next((keys[name] for name in TIME_NAMES if name in keys), None)
+
+
+def _column_names(keys: Iterable[Any]) -> list[str]:
+    names = ["_".join(map(str, key if isinstance(key, tuple) else [key])).replace("/", "_") for key in keys]
+    if len(set(names)) < len(names):
+        raise EpituneError(f"The result has two columns called {max(names, key=names.count)!r}. Rename one.")
+    return names
+
+
+def _is_record(series: Any) -> bool:
+    """As the last row of a table is: its labels are names of outputs."""
+    index = getattr(series, "index", None)
+    return index is not None and index.name is None and index.is_unique and all(isinstance(key, str) for key in index)
+
+
+def _label_by_clock(result: Mapping[str, Any], outputs: dict[str, Any]) -> None:
+    """In {"t": times, "infected": counts}, the counts are at those times."""
+    key = next((key for key in TIME_NAMES if key in result and np.ndim(result[key]) == 1), None)
+    if key is None or (times := labels_of(np.asarray(result[key]), key)).dtype.kind not in "ifM":
+        return
+    if times.dtype.kind != "M" and np.array_equal(times, np.arange(len(times))):
+        return
+    axis = Axis.of("", times)
+    for name, value in outputs.items():
+        if isinstance(value, np.ndarray) and len(times) in value.shape:
+            axes = tuple(axis if size == len(times) else None for size in value.shape)
+            outputs[name] = Labelled(value, Form(value.shape, axes, "clock" if name == key else "beside"))
+
+
+def _is(value: Any, module: str, kind: str) -> bool:
+    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
