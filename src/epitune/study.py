@@ -6,23 +6,25 @@ import contextlib
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 from epitune.platform.cluster.ray_pool import RayPool
 from epitune.platform.errors import EpituneError, whole_number
 from epitune.platform.execution import overrides
-from epitune.platform.execution.batch import Terms
-from epitune.platform.execution.plan import Plan, parse_grid, parse_outputs, parse_scenarios
 from epitune.platform.execution.pool import InProcessPool, Pool
+from epitune.platform.execution.request import Request
+from epitune.platform.execution.simulate import simulate
 from epitune.platform.execution.status import stored_results
 from epitune.platform.execution.step import Setting, Step, open_step
 from epitune.platform.garbage import collecting_seldom
 from epitune.platform.identity.job import Job
+from epitune.platform.model.draws import is_joint
 from epitune.platform.model.simulator import Simulator, require_simulator
 from epitune.platform.runner import OnError
 from epitune.platform.storage.store import open_store
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
     from optuna.samplers import BaseSampler
 
@@ -33,7 +35,7 @@ if TYPE_CHECKING:
     from epitune.sensitivity.methods import MethodName
     from epitune.sensitivity.result import Sensitivity
 
-_DEFAULT_REPLICATES = 100
+    JointDraws: TypeAlias = pd.DataFrame | xr.Dataset | Posterior
 
 
 class Study:
@@ -66,39 +68,64 @@ class Study:
 
     def simulate(
         self,
-        model: Simulator | Posterior,
+        model: Simulator | Fit | Posterior,
         replicates: int | None = None,
         *,
         scenarios: Mapping[str, Mapping[str, Any]] | Iterable[str] | None = None,
         grid: Mapping[str, Iterable[Any]] | None = None,
+        vary: Vary | JointDraws | None = None,
+        hold: Fit | None = None,
         outputs: Sequence[str] | None = None,
+        precision: float | Mapping[str, float] | None = None,
+        budget: int | None = None,
         timeout: float | None = None,
         on_error: OnError = "raise",
         name: str | None = None,
     ) -> xr.Dataset:
-        """Run replicates (100 by default) of each scenario at each point of the grid.
+        """Run replicates of each scenario at each point of the grid.
 
-        `scenarios` maps labels to parameter changes, or lists labels of the model's own. `outputs` keeps only some.
-        `timeout` is in seconds a replicate. With `on_error="record"`, a failed replicate is marked and the rest go on.
-        Given a posterior in place of a model, each replicate takes one of its draws.
+            runs = study.simulate(fit, 500, scenarios={"base": {}, "masks": {"masked": 0.6}}, vary={"days": (4, 9)})
+
+        Args:
+            model: A simulator, or a fit for its fitted model. With a posterior, each replicate takes one of its draws.
+            replicates: By default 100, or one for each joint draw, or one of a deterministic model.
+            scenarios: Label to parameter changes, or a list of the model's own labels.
+            grid: Input to values. Each input becomes a dimension.
+            vary: Inputs that each replicate draws, the same in every scenario: ranges, choices or distributions, or
+                joint draws as a DataFrame, a Dataset or a posterior. They become coordinates.
+            hold: A fit. Its parameters are solved again for each scenario, grid point and draw, so that its targets
+                stay put. A target's name, such as `"R0"`, can then be an input.
+            outputs: The outputs to keep; by default all.
+            precision: Add replicates until the 95% interval of each mean has at most this half-width, in the output's
+                units: a number for each named output, or one for all in `outputs` (else all single numbers).
+            budget: The most runs to spend, holding included. With `precision`, a million by default.
+            timeout: Seconds that one replicate may take.
+            on_error: With `"record"`, a failed replicate is NaN and marked, and the rest go on.
+            name: The result file's name; by default one made from the request.
         """
-        draws = getattr(model, "draws", ())
-        model = require_simulator(model.model if draws else model)  # type: ignore[union-attr]
-        count = whole_number("replicates", (len(draws) or _DEFAULT_REPLICATES) if replicates is None else replicates)
-        plan = Plan(parse_scenarios(model, scenarios), parse_grid(model, grid), count, draws)
-        terms = Terms(parse_outputs(outputs), timeout, keep_going=on_error == "record")
-        job, points = Job(model), plan.points()
-        request = [plan.labels, count, [job.point(point.params)[0] for point in points], terms.outputs]
-        with self._step("simulate", job, name, request, timeout, on_error) as step:
-            if step.path.exists() and (stored := _simulation().stored_simulation(step.path, step.key)) is not None:
-                return stored
-            selection, failures = step.runner.select(model, points, terms)
-            outcome = _simulation().Outcome(points, selection, failures)
-            return _simulation().write_simulation(self._open().store, step, self.seed, plan, outcome)
+        posterior = model if is_joint(model) and hasattr(model, "model") else None
+        simulator = _simulator(model if posterior is None else posterior.model)
+        request = Request(
+            simulator,
+            self.seed,
+            self.path,
+            replicates=replicates,
+            scenarios=scenarios,
+            grid=grid,
+            vary=vary,
+            posterior=posterior,
+            holding=None if hold is None else _holding(hold, simulator),
+            outputs=outputs,
+            precision=precision,
+            budget=budget,
+        )
+        job = Job(simulator)
+        with self._step("simulate", job, name, request.key(job), timeout, on_error) as step:
+            return simulate(self._open().store, step, request)
 
     def calibrate(
         self,
-        model: Simulator,
+        model: Simulator | Fit,
         *,
         target: Targets,
         vary: Vary | None = None,
@@ -116,8 +143,9 @@ class Study:
         with collecting_seldom():
             from epitune.calibration.calibrate import calibrate
 
+        model = _simulator(model)
         arguments: dict[str, Any] = {"target": target, "vary": vary, "sampler": sampler, "budget": budget}
-        with self._step("calibrate", Job(require_simulator(model)), name, arguments, timeout, on_error) as step:
+        with self._step("calibrate", Job(model), name, arguments, timeout, on_error) as step:
             with self._open().store.writing():
                 (self.path / "optuna").mkdir(exist_ok=True)
             fit = calibrate(step.runner, model, **arguments, storage=self.path / "optuna" / step.name, name=step.name)
@@ -127,7 +155,7 @@ class Study:
 
     def posterior(
         self,
-        model: Simulator,
+        model: Simulator | Fit,
         *,
         vary: Vary,
         target: Targets,
@@ -144,8 +172,9 @@ class Study:
         with collecting_seldom():
             from epitune.calibration.posterior.inference import posterior
 
+        model = _simulator(model)
         arguments: dict[str, Any] = {"vary": vary, "target": target, "particles": particles, "budget": budget}
-        with self._step("posterior", Job(require_simulator(model)), name, arguments, timeout, on_error) as step:
+        with self._step("posterior", Job(model), name, arguments, timeout, on_error) as step:
             result = posterior(step.runner, model, **arguments)
             step.runner.tally.conclude(result.dataset.attrs)
             self._save(step, step.path, result.dataset)
@@ -153,7 +182,7 @@ class Study:
 
     def sensitivity(
         self,
-        model: Simulator,
+        model: Simulator | Fit,
         *,
         vary: Vary,
         outputs: Sequence[str] | None = None,
@@ -177,12 +206,13 @@ class Study:
         with collecting_seldom():
             from epitune.sensitivity.analysis import sensitivity
 
+        model = _simulator(model)
         arguments: dict[str, Any] = {
             **{"vary": vary, "outputs": outputs, "method": method, "samples": samples, "replicates": replicates},
             **{"second_order": second_order, "groups": groups, "precision": precision, "budget": budget},
         }
         request = [arguments, None if hold is None else _held(hold)]
-        with self._step("sensitivity", Job(require_simulator(model)), name, request, timeout, on_error) as step:
+        with self._step("sensitivity", Job(model), name, request, timeout, on_error) as step:
             if hold is not None:
                 from epitune.calibration.hold.holder import holder
 
@@ -243,11 +273,16 @@ def write_report(folder: Path, results: Sequence[Path], path: str | os.PathLike[
     return report.write_report(results, folder / "report.html" if path is None else Path(path), title=folder.name)
 
 
-def _simulation() -> Any:
-    """Imported as late as can be: a first run then loads xarray while it waits for Ray to start."""
-    with collecting_seldom():
-        from epitune.platform.execution import simulation
-    return simulation
+def _simulator(model: Any) -> Simulator:
+    """A fit stands for its fitted model."""
+    return require_simulator(model.model if type(model).__name__ == "Fit" else model)
+
+
+def _holding(fit: Any, model: Simulator) -> Any:
+    from epitune.calibration.hold import holder
+
+    _held(fit)
+    return holder.Holding(fit, model)  # type: ignore[attr-defined]
 
 
 def _held(fit: Any) -> list[Any]:

@@ -36,8 +36,8 @@ for command in (steps.models, steps.simulate, steps.calibrate, steps.sensitivity
 app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})(jobs.run)
 app.command()(jobs.slurm)
 app.command(hidden=True)(jobs.node)
-for command in (folders.report, folders.status):
-    app.command()(command)
+app.command()(folders.report)
+app.command()(folders.status)
 
 
 def main() -> None:

@@ -1,23 +1,26 @@
-"""What `simulate` is asked for: scenarios crossed with a grid, as a list of points and the coordinates over them."""
+"""What `simulate` is asked for: scenarios crossed with a grid, as a design and the coordinates over them."""
 
 from __future__ import annotations
 
 import itertools
+import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from epitune.platform.errors import EpituneError, show_value, unknown_name
+from epitune.platform.design import UNCHANGED, Design, Point
+from epitune.platform.errors import EpituneError, show_value
+from epitune.platform.model.inputs import require_inputs, without
 from epitune.platform.model.simulator import Simulator
-from epitune.platform.runner import Point
+from epitune.platform.sizes import require_room
 
 
 @dataclass(frozen=True)
 class Plan:
-    """With `draws`, replicate i takes the parameters of draw i, and they repeat if there are fewer."""
+    """A cell is one scenario at one point of the grid. With `draws`, replicate i of every cell takes draw i."""
 
     scenarios: Mapping[str, Mapping[str, Any]] | None
     grid: Mapping[str, Sequence[Any]]
@@ -30,17 +33,38 @@ class Plan:
         scenarios = {} if self.scenarios is None else {"scenario": np.array(list(self.scenarios))}
         return scenarios | {name: coordinate(values) for name, values in self.grid.items()}
 
-    def points(self) -> list[Point]:
-        """In the order of the Dataset. All share one stream, so that they compare in pairs."""
-        cells = [
-            {**changes, **dict(zip(self.grid, values, strict=True))}
-            for changes in (self.scenarios or {"": {}}).values()
-            for values in itertools.product(*self.grid.values())
-        ]
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the cells."""
+        return (*(() if self.scenarios is None else (len(self.scenarios),)), *map(len, self.grid.values()))
+
+    def cells(self) -> Design:
+        """Each cell's changes, in the order of the Dataset. All share one stream, so that they compare in pairs."""
+        scenarios = Design.of([Point(changes, range(1)) for changes in (self.scenarios or {"": {}}).values()])
+        axes = [scenarios, *(Design({name: values}) for name, values in self.grid.items())]
+        places = np.indices([len(axis) for axis in axes]).reshape(len(axes), -1)
+        pairs = zip(axes, places, strict=True)
+        columns = {name: values[place] for axis, place in pairs for name, values in axis.columns.items()}
+        return Design(columns, np.full(places.shape[1], self.replicates))
+
+    def points(self) -> Design:
+        """The cells; with draws, each replicate of each cell. What a cell sets wins over what is drawn."""
+        cells = self.cells()
         if not self.draws:
-            return [Point(cell, range(self.replicates)) for cell in cells]
-        drawn = list(zip(range(self.replicates), itertools.cycle(self.draws)))
-        return [Point({**draw, **cell}, range(number, number + 1)) for cell in cells for number, draw in drawn]
+            return cells
+        cell, number = np.divmod(np.arange(len(cells) * self.replicates), self.replicates)
+        drawn = Design({name: [draw[name] for draw in self.draws] for name in self.draws[0]})
+        columns = {name: values[number] for name, values in drawn.columns.items()}
+        for name, values in cells.columns.items():
+            is_set = np.array([value is not UNCHANGED for value in values])[cell]
+            columns[name] = np.where(is_set, values[cell].astype(object), columns.get(name, UNCHANGED))
+        return Design({name: values.tolist() for name, values in columns.items()}, first=number)
+
+    def names_of_cells(self) -> list[str]:
+        """Each cell in words."""
+        grid = [[f"{name}={show_value(value)}" for value in values] for name, values in self.grid.items()]
+        scenarios = [] if self.scenarios is None else [[f"scenario {label!r}" for label in self.scenarios]]
+        return [", ".join(parts) for parts in itertools.product(*scenarios, *grid)]
 
 
 def coordinate(values: Sequence[Any]) -> np.ndarray:
@@ -53,7 +77,9 @@ def coordinate(values: Sequence[Any]) -> np.ndarray:
     return np.array(texts)
 
 
-def parse_scenarios(model: Simulator, scenarios: Any) -> dict[str, Mapping[str, Any]] | None:
+def parse_scenarios(
+    model: Simulator, scenarios: Any, held_targets: Collection[str] = ()
+) -> dict[str, Mapping[str, Any]] | None:
     """From label to changes, or from one or several labels of the model's own scenarios."""
     if scenarios is None:
         return None
@@ -69,7 +95,8 @@ def parse_scenarios(model: Simulator, scenarios: Any) -> dict[str, Mapping[str, 
                 "{'base': {}, 'short': {'duration': 4}}."
             )
         try:
-            model.with_params(**changes)
+            require_inputs(model, changes, held_targets)
+            model.with_params(**without(changes, held_targets))
         except EpituneError as error:
             raise EpituneError(f"In the scenario {label!r}: {error}") from None
     parsed = {str(label): dict(changes) for label, changes in scenarios.items()}
@@ -78,15 +105,19 @@ def parse_scenarios(model: Simulator, scenarios: Any) -> dict[str, Mapping[str, 
     return dict(parsed)
 
 
-def parse_grid(model: Simulator, grid: Any) -> dict[str, list[Any]]:
+def parse_grid(model: Simulator, grid: Any, held_targets: Collection[str] = ()) -> dict[str, list[Any]]:
     if grid is None:
         return {}
     if not isinstance(grid, Mapping):
         raise EpituneError(f"grid= maps parameters to values, such as {{'beta': [0.1, 0.2]}}, but it is {grid!r}.")
+    require_inputs(model, grid, held_targets)
+    sized = [given for given in grid.values() if isinstance(given, Sized) and getattr(given, "ndim", None) != 0]
+    count = math.prod(map(len, sized))
+    require_room(
+        f"A grid of {count:,} points", points=count, parameters=len(grid), advice="Give fewer values in grid=."
+    )
     parsed = {}
     for name, given in grid.items():
-        if name not in model.parameters:
-            raise unknown_name("parameter", name, model.parameters, model.name)
         if name in ("scenario", "replicate"):
             raise EpituneError(f"A grid cannot be over {name!r}, which is a dimension already. Rename the parameter.")
         if isinstance(given, str) or not isinstance(given, Iterable) or not (values := list(given)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from epitune.platform.errors import warn
-from epitune.platform.execution.plan import Plan, coordinate
+from epitune.platform.execution.plan import Plan
 from epitune.platform.execution.step import Step
 from epitune.platform.execution.stored_runner import require_disk_space
 from epitune.platform.model.dimensions import SharedDimensions
@@ -31,9 +32,13 @@ _FAILURES_DESCRIBED = 100
 
 
 class Outcome(NamedTuple):
+    """`coords` and `attrs` tell what was drawn, solved for and reached."""
+
     points: Sequence[Point]
     selection: Aligned
     failures: Sequence[Failure]
+    coords: Mapping[str, Any]
+    attrs: Mapping[str, Any]
 
 
 def stored_simulation(path: Path, key: str) -> xr.Dataset | None:
@@ -50,13 +55,13 @@ def stored_simulation(path: Path, key: str) -> xr.Dataset | None:
 
 def write_simulation(store: Store, step: Step, seed: int, plan: Plan, outcome: Outcome) -> xr.Dataset:
     model, path, selection = step.job.model, step.path, outcome.selection
-    attrs = netcdf.provenance(step.job, step.name, seed) | {"epitune_key": step.key}
+    attrs = netcdf.provenance(step.job, step.name, seed) | {"epitune_key": step.key, **outcome.attrs}
     if model._derived:  # its functions may read files, which the key does not cover, so it is always computed again
         del attrs["epitune_key"]
     layouts = {name: selection.layout(name) for name in selection.outputs}
     frame = _frame(model, plan, outcome, attrs)
     own = SharedDimensions({name: layout.dimensions for name, layout in layouts.items()}, set(map(str, frame.coords)))
-    notes = [*selection.notes, *_warned_of_labels(layouts, own)]
+    notes = [*attrs.get("warnings", "").splitlines(), *selection.notes, *_warned_of_labels(layouts, own)]
     frame = frame.assign_coords(own.coords).assign_attrs({"notes": "\n".join(notes)} if notes else {})
     leading = (*plan.labels, "replicate")
     values = sum(math.prod(own.shape(name)) for name in layouts)
@@ -101,19 +106,19 @@ def _frame(model: Simulator, plan: Plan, outcome: Outcome, attrs: Mapping[str, A
         "replicate": np.arange(plan.replicates),
         "replicate_seed": ("replicate", replicate_seeds(stream_key(attrs["seed"], ""), replicates)),
     }
-    for name in plan.draws[0] if plan.draws else ():
-        if name not in coords:
-            coords[name] = ("replicate", np.resize(coordinate([draw[name] for draw in plan.draws]), plan.replicates))
+    for name, values in outcome.coords.items():
+        coords[f"{name}_input" if name in coords else name] = values
     frame = xr.Dataset(coords=coords, attrs={"kind": "simulation", **attrs, "grid": to_json(list(plan.grid))})
-    for name in filter(model.parameters.__contains__, coords):
-        frame[name].attrs.update(model.parameters[name].attrs)
+    targets = json.loads(attrs.get("hold_inputs", "{}"))
+    for name in coords:
+        frame[name].attrs.update(model.parameters[name].attrs if name in model.parameters else targets.get(name, {}))
     if plan.scenarios is not None:
         frame.attrs["scenarios"] = to_json(plan.scenarios)
     return _with_failures(frame, plan, outcome) if outcome.failures else frame
 
 
 def _with_failures(frame: xr.Dataset, plan: Plan, outcome: Outcome) -> xr.Dataset:
-    points, selection, failures = outcome
+    points, selection, failures = outcome.points, outcome.selection, outcome.failures
     failed = np.zeros(selection.rows, dtype=bool)
     for failure in failures:
         failed[failure.point if plan.draws else failure.point * plan.replicates + failure.replicate] = True

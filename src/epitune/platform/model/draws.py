@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epitune.platform.errors import EpituneError, show_params, unknown_name, warn
+from epitune.platform.errors import EpituneError, show_params, warn
+from epitune.platform.model.inputs import require_inputs, without
 from epitune.platform.model.seeds import stream_key
 from epitune.platform.model.simulator import Simulator
-from epitune.platform.model.space import Factor
+from epitune.platform.model.space import Factor, refusal
 
 Row = Mapping[str, Any]
 
@@ -68,18 +69,17 @@ def joint_draws(model: Simulator, vary: Any, held_targets: Collection[str] = ())
     if not columns or not len(next(iter(columns.values()))):
         raise EpituneError("The draws in vary= are empty. Give a column for each parameter and a row for each draw.")
     for name, values in columns.items():
-        if name not in held_targets and name not in model.parameters:
-            raise EpituneError(
-                f"The draws in vary= have a column {name!r}, which is no input. Drop or rename it. "
-                f"{unknown_name('parameter', name, [*model.parameters, *held_targets], model.name)}"
-            )
+        try:
+            require_inputs(model, [name], held_targets)
+        except EpituneError as error:
+            raise EpituneError(f"The draws in vary= have a column {name!r}, which is no input. {error}") from None
         if missing := [number for number, value in enumerate(values) if _is_missing(value)]:
             raise EpituneError(
                 f"The draws of {name} are NaN or infinite in {len(missing):,} of {len(values):,} rows, first in row "
                 f"{missing[0]} (counting from 0). Drop those rows, or fill them."
             )
     rows = [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
-    reasons = [refusal(model, {name: row[name] for name in row if name not in held_targets}) for row in rows]
+    reasons = [refusal(model, without(row, held_targets)) for row in rows]
     if refused := [number for number, reason in enumerate(reasons) if reason]:
         example = f"Row {refused[0]}, {show_params(rows[refused[0]])}: {reasons[refused[0]]}"
         if len(refused) == len(rows):
@@ -88,10 +88,11 @@ def joint_draws(model: Simulator, vary: Any, held_targets: Collection[str] = ())
     return Draws(tuple(columns), [row for row, reason in zip(rows, reasons, strict=True) if not reason])
 
 
-def even_draws(factors: Sequence[Factor], count: int, seed: int, refusal_of: Callable[[Row], str]) -> Draws:
-    """The first points of a scrambled Sobol sequence (Owen 1998) for which `refusal_of` gives no reason.
+def even_draws(factors: Sequence[Factor], count: int, seed: int, refusal_of: Callable[[Row, int], str | None]) -> Draws:
+    """The first points of a scrambled Sobol sequence (Owen 1998) that the model accepts.
 
-    Any number of them covers the space evenly, and a larger number begins with the same ones.
+    `refusal_of` takes a row and the number that it would have, and gives any reason against it. Any number of draws
+    covers the space evenly, and a larger number begins with the same ones.
     """
     from scipy.stats import qmc
 
@@ -111,20 +112,11 @@ def even_draws(factors: Sequence[Factor], count: int, seed: int, refusal_of: Cal
         values = {factor.name: _values(factor, column) for factor, column in zip(by_name, unit.T, strict=True)}
         for number in range(len(unit)):
             row = {factor.name: values[factor.name][number] for factor in factors}
-            if reason := refusal_of(row):
+            if reason := refusal_of(row, len(rows)):
                 example = example or f"For instance {show_params(row)}: {reason}"
             else:
                 rows.append(row)
     return Draws(tuple(factor.name for factor in factors), rows)
-
-
-def refusal(model: Simulator, changes: Row) -> str:
-    """Why the model's validators refuse these values; empty if they accept them."""
-    try:
-        model.with_params(**changes)
-    except EpituneError as error:
-        return str(error)
-    return ""
 
 
 def _values(factor: Factor, unit: NDArray[np.float64]) -> list[Any]:
