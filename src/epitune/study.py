@@ -12,8 +12,8 @@ from epitune.platform.cluster.ray_pool import RayPool
 from epitune.platform.errors import EpituneError, whole_number
 from epitune.platform.execution import overrides
 from epitune.platform.execution.pool import InProcessPool, Pool
-from epitune.platform.execution.request import Request
-from epitune.platform.execution.simulate import simulate
+from epitune.platform.execution.simulation.request import Request
+from epitune.platform.execution.simulation.run import simulate
 from epitune.platform.execution.status import stored_results
 from epitune.platform.execution.step import Setting, Step, open_step
 from epitune.platform.garbage import collecting_seldom

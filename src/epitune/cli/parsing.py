@@ -14,7 +14,7 @@ from typing import Any
 import epitune
 from epitune import simulators
 from epitune.platform.errors import EpituneError, unknown_name
-from epitune.platform.execution.plan import parse_scenarios
+from epitune.platform.execution.simulation.plan import parse_scenarios
 from epitune.platform.model.simulator import Simulator, simulator
 
 Entries = Sequence[str] | None

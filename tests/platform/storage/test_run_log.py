@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epitune as et
-from epitune.platform.execution import simulation
+from epitune.platform.execution.simulation import dataset
 from epitune.platform.storage import frames
 from epitune.platform.storage.aligned import Aligned
 from epitune.platform.storage.run_log import RunLog
@@ -66,8 +66,8 @@ def test_damage_to_any_byte_costs_only_its_frame(tmp_path):
 def test_blocks_tile_a_result(leading, rows_in_a_block):
     rows, rebuilt = np.arange(np.prod(leading)), np.full((*leading, 1), -1)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(simulation, "_BLOCK_BYTES", 8 * rows_in_a_block)
-        for index, start, stop, shape in simulation._blocks(leading, (1,)):
+        patch.setattr(dataset, "_BLOCK_BYTES", 8 * rows_in_a_block)
+        for index, start, stop, shape in dataset._blocks(leading, (1,)):
             assert stop - start <= rows_in_a_block
             rebuilt[index] = rows[start:stop].reshape(shape)
     assert rebuilt.ravel().tolist() == rows.tolist()

@@ -10,8 +10,8 @@ from typing import Any, Protocol
 
 from epitune.platform.design import Design
 from epitune.platform.errors import EpituneError, whole_number
-from epitune.platform.execution.plan import Plan, parse_grid, parse_outputs, parse_scenarios
-from epitune.platform.execution.precision import parse_precision
+from epitune.platform.execution.simulation.plan import Plan, parse_grid, parse_outputs, parse_scenarios
+from epitune.platform.execution.simulation.precision import parse_precision
 from epitune.platform.identity.job import Job
 from epitune.platform.model.draws import Draws, Row, even_draws, is_joint, joint_draws
 from epitune.platform.model.inputs import require_inputs, without

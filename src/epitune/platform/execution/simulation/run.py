@@ -9,10 +9,10 @@ import numpy as np
 
 from epitune.platform.design import Design, Point
 from epitune.platform.errors import warn
-from epitune.platform.execution import precision
 from epitune.platform.execution.batch import Terms
-from epitune.platform.execution.plan import Plan, coordinate
-from epitune.platform.execution.request import Request
+from epitune.platform.execution.simulation import precision
+from epitune.platform.execution.simulation.plan import Plan, coordinate
+from epitune.platform.execution.simulation.request import Request
 from epitune.platform.execution.step import Step
 from epitune.platform.garbage import collecting_seldom
 from epitune.platform.model.outputs import Floats
@@ -154,5 +154,5 @@ class _Held:
 def _writer() -> Any:
     """Imported as late as can be: a first run then loads xarray while it waits for Ray to start."""
     with collecting_seldom():
-        from epitune.platform.execution import simulation
-    return simulation
+        from epitune.platform.execution.simulation import dataset
+    return dataset
