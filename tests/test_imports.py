@@ -20,8 +20,9 @@ MAY_IMPORT = {
     "emulation": {"platform"},
     "calibration": {"platform", "emulation", "optuna"},
     "sensitivity": {"platform", "emulation", "SALib"},
-    "study": {"platform", "calibration", "sensitivity", "report"},
-    "cli": {"platform", "calibration", "sensitivity", "report", "simulators", "study"},
+    "study": {"loading", "platform", "calibration", "sensitivity", "report"},
+    "loading": {"platform", "calibration", "sensitivity"},
+    "cli": {"loading", "platform", "calibration", "sensitivity", "report", "simulators", "study"},
 }
 ONLY_LATE = {"calibration": {"report"}, "sensitivity": {"report"}, "study": {"optuna"}}
 WATCHED = {*MAY_IMPORT, "ray", "optuna", "SALib"}

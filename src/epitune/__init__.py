@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from epitune.calibration.evaluation.targets import R0, Target
     from epitune.calibration.fit import Fit
     from epitune.calibration.posterior.result import Posterior
+    from epitune.loading import load
     from epitune.platform.external import external
     from epitune.platform.model.outputs import Output
     from epitune.platform.model.parameters import param
@@ -31,6 +32,7 @@ _HOME_OF = {
     "param": "platform.model.parameters",
     "simulator": "platform.model.simulator",
     "Study": "study",
+    "load": "loading",
     "Fit": "calibration.fit",
     "Posterior": "calibration.posterior.result",
     "Sensitivity": "sensitivity.result",
@@ -59,6 +61,7 @@ __all__ = [
     "Target",
     "__version__",
     "external",
+    "load",
     "param",
     "read_case_list",
     "read_matrix",

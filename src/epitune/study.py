@@ -20,6 +20,7 @@ from epitune.platform.garbage import collecting_seldom
 from epitune.platform.identity.job import Job
 from epitune.platform.model.draws import is_joint
 from epitune.platform.model.simulator import Simulator, require_simulator
+from epitune.platform.plain import to_json
 from epitune.platform.runner import OnError
 from epitune.platform.storage.store import open_store
 
@@ -150,6 +151,7 @@ class Study:
                 (self.path / "optuna").mkdir(exist_ok=True)
             fit = calibrate(step.runner, model, **arguments, storage=self.path / "optuna" / step.name, name=step.name)
             step.runner.tally.conclude(fit.dataset.attrs)
+            fit.dataset.attrs["fitted_parameters"] = to_json(fit.params)
             self._save(step, step.path, fit.dataset)
         return fit
 
@@ -275,7 +277,12 @@ def write_report(folder: Path, results: Sequence[Path], path: str | os.PathLike[
 
 def _simulator(model: Any) -> Simulator:
     """A fit stands for its fitted model."""
-    return require_simulator(model.model if type(model).__name__ == "Fit" else model)
+    model = model.model if type(model).__name__ == "Fit" else model
+    if type(model).__name__ == "StoredModel":
+        from epitune.loading import NoModel
+
+        raise NoModel
+    return require_simulator(model)
 
 
 def _holding(fit: Any, model: Simulator) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import pandas as pd
@@ -11,6 +11,7 @@ import xarray as xr
 from epitune import EpituneError
 from epitune.report import canvas, text
 from epitune.report.calibration import Calibration
+from epitune.report.calibration.several import Calibrations
 from epitune.report.parts import Account, Chart
 from epitune.report.posterior import Posterior
 from epitune.report.sensitivity import Sensitivity
@@ -39,12 +40,31 @@ VIEWS: dict[str, Callable[[xr.Dataset], View]] = {
 }
 
 
-def view(dataset: xr.Dataset) -> View:
+class HasDataset(Protocol):
+    @property
+    def dataset(self) -> xr.Dataset: ...
+
+
+# A simulation, a stored file opened with xarray, a fit, a posterior or a sensitivity result.
+Result = xr.Dataset | xr.DataArray | HasDataset
+
+
+def _dataset(result: Any) -> Any:
+    return result if isinstance(result, xr.Dataset | xr.DataArray) else getattr(result, "dataset", result)
+
+
+def _one_or_several(ds: Result | Sequence[Result]) -> View | Calibrations:
+    return Calibrations([_dataset(each) for each in ds]) if isinstance(ds, list | tuple) else view(ds)
+
+
+def view(result: Any) -> View:
+    dataset = _dataset(result)
     if isinstance(dataset, xr.DataArray):
         dataset = dataset.to_dataset(name=dataset.name or "value")
     if not isinstance(dataset, xr.Dataset):
-        mend = "Pass its .dataset." if hasattr(dataset, "dataset") else "Open a stored one with xarray.open_dataset."
-        raise EpituneError(f"Expected a result as an xarray Dataset, but got a {type(dataset).__name__}. {mend}")
+        raise EpituneError(
+            f"Expected a step's result, but got a {type(dataset).__name__}. Open a stored one with epitune.load."
+        )
     # Arithmetic and picking one output can lose the attributes.
     has_runs = "replicate" in dataset.coords or "replicate" in dataset.dims
     kind = dataset.attrs.get("kind", "simulation" if has_runs else None)
@@ -56,14 +76,14 @@ def view(dataset: xr.Dataset) -> View:
     return VIEWS[kind](dataset)
 
 
-def summary(ds: xr.Dataset) -> pd.DataFrame:
+def summary(ds: Result | Sequence[Result]) -> pd.DataFrame:
     """A result's table. A simulation's has one row for each scenario or grid point and scalar output.
 
     Its columns are `mean` with its 95% interval (`mean_low`, `mean_high`), `median`, `lower_quartile`,
     `upper_quartile`, `p05` and `p95`; then the runs that gave a value (`count`), those among them that were
     `infinite`, and those that gave NaN (`undefined`) or `failed`. One infinite run makes the mean NaN.
     """
-    return view(ds).summary()
+    return _one_or_several(ds).summary()
 
 
 def differences(ds: xr.Dataset, baseline: str | Mapping[str, Any] | None = None) -> pd.DataFrame:
@@ -74,19 +94,20 @@ def differences(ds: xr.Dataset, baseline: str | Mapping[str, Any] | None = None)
     """
     result = view(ds)
     if not isinstance(result, Simulation):
-        raise EpituneError(f"Differences are taken between simulated scenarios, but this is a {ds.attrs['kind']}.")
+        raise EpituneError(
+            f"Differences are taken between simulated scenarios, but this is a {_dataset(ds).attrs['kind']}."
+        )
     return tables.differences(result.runs, baseline)
 
 
-def figures(ds: xr.Dataset) -> dict[str, Figure]:
+def figures(ds: Result | Sequence[Result]) -> dict[str, Figure]:
     """The report's figures of a result, by name, the main one first."""
-    return {chart.name: chart.figure for chart in view(ds).charts()}
+    return {chart.name: chart.figure for chart in _one_or_several(ds).charts()}
 
 
-def plot(ds: xr.Dataset) -> Figure:
+def plot(ds: Result | Sequence[Result]) -> Figure:
     """The main figure of a result. With nothing to draw, the figure says why, so that a long script goes on."""
-    result = view(ds)
-    for chart in result.charts():
+    for chart in _one_or_several(ds).charts():
         return chart.figure
-    account = result.account()
+    account = view(ds).account()
     return canvas.notice(" ".join([account.finding, *account.warnings, *account.notes]))
