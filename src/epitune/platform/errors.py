@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import numbers
 import sys
+import types
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -38,6 +39,12 @@ def warn(message: str) -> None:
 
 def unknown_name(kind: str, name: object, known: Iterable[object], owner: str = "") -> EpituneError:
     """The error for a misspelt name, with the nearest known one."""
+    if isinstance(known, types.MappingProxyType):  # a model's parameters know of the paths into them
+        try:
+            known[name]
+        except (KeyError, TypeError) as error:
+            if isinstance(error, EpituneError):
+                return EpituneError(str(error))
     names = [str(option) for option in known]
     message = f"{owner} has no {kind} {name!r}." if owner else f"There is no {kind} {name!r}."
     by_lower_case = {option.lower(): option for option in names}

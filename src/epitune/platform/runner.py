@@ -148,9 +148,13 @@ class Runs:
 
 def repeat_command(model: Simulator, changes: Mapping[str, Any], seed: int) -> str:
     """Python that runs one replicate again in the user's process."""
-    given = {**model._given, **changes}
-    exact = {name: value.item() if isinstance(value, np.generic) else value for name, value in given.items()}
-    arguments = ", ".join(f"{name}={'...' if hasattr(v, 'shape') else repr(v)}" for name, v in exact.items())
+    initial = model._schema.initial
+    given = {name: value for name, value in model._given.items() if name not in initial or initial[name] is not value}
+    exact = {name: v.item() if isinstance(v, np.generic) else v for name, v in {**given, **changes}.items()}
+    texts = {name: "..." if hasattr(value, "shape") else repr(value) for name, value in exact.items()}
+    arguments = ", ".join(
+        f"{name}={text}" if name.isidentifier() else f"**{{{name!r}: {text}}}" for name, text in texts.items()
+    )
     with_params = f".with_params({arguments})" if arguments else ""
     for name, definition in model.r0_definitions.items():
         if getattr(definition, "probe", None) is model.function:
@@ -161,9 +165,11 @@ def repeat_command(model: Simulator, changes: Mapping[str, Any], seed: int) -> s
 def failure_error(model: Simulator, points: Sequence[Point], failure: Failure) -> ModelError:
     changes = points[failure.point].params
     shown = model.params if len(model.params) <= 12 else {name: model.params[name] for name in model._given}
+    advice = model._schema.failure_advice(model._values, changes) if failure.kind == "error" else ""
+    detail = f"{failure.detail}\n\n{advice}" if advice else failure.detail
     return ModelError(
         f"{model.name} {VERBS[failure.kind]} in replicate {failure.replicate} (seed {failure.seed}), "
-        f"with {show_params({**shown, **changes}) or 'its default parameters'}.\n\n{failure.detail}\n\n"
+        f"with {show_params({**shown, **changes}) or 'its default parameters'}.\n\n{detail}\n\n"
         f"To repeat it in this process: {repeat_command(model, changes, failure.seed)}\n"
         "Finished runs are kept."
     )

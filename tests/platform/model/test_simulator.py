@@ -64,8 +64,7 @@ def test_bad_values_are_named(changes, message):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: et.simulator(lambda beta=0.3: {}), "random generator first"),
-        (lambda: et.simulator(lambda rng, **more: {}), "names each parameter"),
+        (lambda: et.simulator(lambda rng, beta, /: {}), "by position only"),
         (lambda: et.simulator(output={}), "Did you mean 'outputs'"),
         (lambda: et.simulator(lambda rng: {}, outputs={"x": "zero"}), "Output"),
         (lambda: et.Output(pad="zeros"), "Did you mean 'zero'"),

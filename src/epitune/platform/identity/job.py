@@ -64,12 +64,12 @@ class Job:
         The number is a sum over parameters, so it does not depend on whether a value came from `with_params`, a
         scenario or a design.
         """
-        values = self.model._schema.validate({**self.model._given, **changes})
-        total, base, own = self._sum, self.model._values, self.model._schema.params_class is not None
+        values, changed, sent = self.model._schema.point(self.model._given, changes)
+        total, base = self._sum, self.model._values
         for name, value in values.items():
-            if name in changes or name not in base or (type(value) in _NUMBERS and value != base[name]):
+            if name in changed or name not in base or (type(value) in _NUMBERS and value != base[name]):
                 total += self._term(name, value) - self._terms.get(name, 0)
-        return total, {name: self._portable(changes[name] if own else values[name]) for name in changes}
+        return total, {name: self._portable(value) for name, value in sent.items()}
 
     def note_own_changes(self) -> None:
         """Call at the end of a step: if it ran in this process, what changed meanwhile was changed by the model."""

@@ -5,16 +5,20 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from epitune.platform.model.arguments import paths
 from epitune.platform.model.seeds import seed_everything
 
 # Larger arrays are shared read-only between replicates, until a model turns out to write to one.
 _LARGEST_COPIED_BYTES = 1 << 20
+# An integer seed must fit every library's: NumPy's old generator takes 32 bits, and numba, R and Java 31.
+_SEEDS = 2**31
+FIRST = "<first>"
 
 
 class Shipped(NamedTuple):
@@ -26,16 +30,23 @@ class Shipped(NamedTuple):
 class Convention(NamedTuple):
     """How a function takes its parameters and its randomness.
 
-    `route` is empty if the generator goes first. Otherwise it is ("rng", argument), ("seed", argument) or ("none",).
+    `route` is empty if the generator goes first and there is no more. Otherwise it names the argument that gets the
+    generator (or is `FIRST`) and the one that gets an integer seed; either may be "".
     """
 
     params_class: Any = None
     route: tuple[str, ...] = ()
 
 
-def bind(function: Callable[..., Any], params_class: Any, values: Mapping[str, Any], skip: int = 0) -> Any:
-    """`function` with the parameters that it asks for, after its first `skip` arguments, filled in."""
-    names = _argument_names(function)[skip:]
+def bind(
+    function: Callable[..., Any],
+    params_class: Any,
+    values: Mapping[str, Any],
+    skip: int = 0,
+    without: Collection[str] = (),
+) -> Any:
+    """`function` with the parameters that it asks for filled in: all but its first `skip` arguments and `without`."""
+    names = [name for name in _argument_names(function)[skip:] if name != "*" and name not in without]
     if params_class is not None and len(names) == 1 and names[0] not in params_class.model_fields:
         return functools.partial(function, **{names[0]: params_class.model_validate(dict(values), by_name=True)})
     if params_class is not None:
@@ -46,15 +57,22 @@ def bind(function: Callable[..., Any], params_class: Any, values: Mapping[str, A
 
 @functools.lru_cache(maxsize=64)
 def _argument_names(function: Callable[..., Any]) -> list[str]:
-    arguments = inspect.signature(function).parameters.values()
-    return ["**" if argument.kind is argument.VAR_KEYWORD else argument.name for argument in arguments]
+    stars: dict[Any, str] = {inspect.Parameter.VAR_POSITIONAL: "*", inspect.Parameter.VAR_KEYWORD: "**"}
+    return [stars.get(argument.kind, argument.name) for argument in inspect.signature(function).parameters.values()]
 
 
 class Replicator:
     """Runs replicates at one parameter point. What one does to its arguments never reaches the next."""
 
     def __init__(self, function: Callable[..., Any], convention: Convention, values: Mapping[str, Any]) -> None:
-        self._call = bind(function, convention.params_class, values, skip=1)
+        params_class, self._route = convention
+        if inside := paths.by_parameter(values):
+            values = {name: value for name, value in values.items() if not paths.is_path(name)}
+            for name, changes in inside.items():
+                whole = values[name] if name in values else default_of(params_class.model_fields[name])
+                values[name] = paths.replaced(whole, changes)
+        generator_first = not self._route or self._route[0] == FIRST
+        self._call = bind(function, params_class, values, int(generator_first), self._route)
         mutable = {name: value for name, value in self._call.keywords.items() if not _is_immutable(value)}
         self._shared = {name: _read_only(value) for name, value in mutable.items() if _is_large_array(value)}
         self._copied = {name: value for name, value in mutable.items() if name not in self._shared}
@@ -68,15 +86,32 @@ class Replicator:
     def __call__(self, seed: int) -> Any:
         rng = seed_everything(seed)
         self._latest = (seed, rng)
-        if not (self._copied or self._shared):
+        if not (self._copied or self._shared or self._route):
             return self._call(rng)
         try:
-            return self._call(rng, **self._shared, **copy.deepcopy(self._copied))
+            return self.call(rng, seed, **self._shared, **copy.deepcopy(self._copied))
         except Exception:
             if not self._shared:
                 raise
         self._copied, self._shared = self._copied | self._shared, {}
         return self(seed)
+
+    def call(self, rng: np.random.Generator, seed: int | None, /, **arguments: Any) -> Any:
+        """With no `seed`, a function that takes one gets it from `rng`."""
+        takes_generator, takes_seed = self._route or (FIRST, "")
+        if takes_seed:
+            arguments[takes_seed] = int(rng.integers(_SEEDS)) if seed is None else _small_seed(seed)
+        if takes_generator == FIRST:
+            return self._call(rng, **arguments)
+        return self._call(**arguments, **({takes_generator: rng} if takes_generator else {}))
+
+
+def default_of(field: Any) -> Any:
+    return field.get_default(call_default_factory=True)
+
+
+def _small_seed(seed: int) -> int:
+    return seed if seed < _SEEDS else 1 + seed % (_SEEDS - 1)
 
 
 def _is_immutable(value: Any) -> bool:

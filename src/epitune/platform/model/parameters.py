@@ -1,27 +1,19 @@
-"""A simulator's parameters: their types, bounds, units and meaning, read from a signature or a pydantic model."""
+"""A simulator's parameters: their types, bounds, units and meaning."""
 
 from __future__ import annotations
 
-import inspect
 import math
-import numbers
-import sys
 import types
 import typing
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pydantic
 from pydantic.fields import FieldInfo
 
-from epitune.platform.errors import EpituneError, show_value, unknown_name
-from epitune.platform.model.calling import Convention
+from epitune.platform.model.arguments.paths import Step
 from epitune.platform.model.outputs import described
-
-_CONFIG = pydantic.ConfigDict(arbitrary_types_allowed=True, validate_default=True, protected_namespaces=())
-_CHECKING_KEYS = ("post_init", "custom_init", "multiple_of")
 
 
 def param(
@@ -37,7 +29,10 @@ def param(
 ) -> Any:
     """Declare a parameter, as the default of a keyword argument or of a pydantic field.
 
-    `low` and `high` are allowed values; `above` and `below` are bounds that are not.
+    `meaning` describes it in a sentence, and `label` in the few words that go on an axis. `low` and `high` are allowed
+    values; `above` and `below` are bounds that are not.
+
+        beta: float = param(0.3, "Infectious contacts a day", label="Transmission rate", units="1/day", low=0)
     """
     extra: dict[str, Any] = {"units": units, "label": label} if label else {"units": units}
     return pydantic.Field(default, description=meaning, ge=low, le=high, gt=above, lt=below, json_schema_extra=extra)
@@ -79,118 +74,7 @@ class Parameter:
         return " and ".join(filter(None, (low, high)))
 
 
-class Schema:
-    """Validates the parameters of one function. `params_class` is set if the function takes one pydantic model."""
-
-    def __init__(self, function: Callable[..., Any], owner: str) -> None:
-        self._owner = owner
-        arguments = _arguments_after_rng(function, owner)
-        annotations = [_annotation(function, argument) for argument in arguments]
-        self.params_class: type[pydantic.BaseModel] | None = None
-        self.initial: dict[str, Any] = {}
-        if len(arguments) == 1 and inspect.isclass(annotations[0]) and issubclass(annotations[0], pydantic.BaseModel):
-            self._validator = self.params_class = annotations[0]
-            if isinstance(arguments[0].default, pydantic.BaseModel):
-                self.initial = dict(arguments[0].default)
-            self._field_of = {name: name for name in self._validator.model_fields}
-        else:
-            # Fields are numbered, since a parameter may be called `copy` or `_x`, which pydantic reserves.
-            self._field_of = {argument.name: f"field{index}" for index, argument in enumerate(arguments)}
-            fields: dict[str, Any] = {
-                field: (annotation, ... if argument.default is argument.empty else argument.default)
-                for field, argument, annotation in zip(self._field_of.values(), arguments, annotations, strict=True)
-            }
-            self._validator = pydantic.create_model("Parameters", __config__=_CONFIG, **fields)
-        declared = {name: self._validator.model_fields[field] for name, field in self._field_of.items()}
-        self.parameters = {name: _describe(name, field) for name, field in declared.items()}
-        self.defaults = {
-            name: field.get_default(call_default_factory=True)
-            for name, field in declared.items()
-            if not field.is_required()
-        }
-        self.convention = Convention(self.params_class)
-
-    def has_validators(self, names: Iterable[str]) -> bool:
-        """Whether changing these parameters runs checks beyond each one's own type and bounds."""
-        return _runs_code(self._validator.__pydantic_core_schema__)
-
-    def validate(self, given: Mapping[str, Any], *, complete: bool = True) -> dict[str, Any]:
-        """Every parameter's value. Without `complete`, parameters that have no default may still be absent."""
-        fields = {}
-        for name, value in given.items():
-            if name not in self._field_of:
-                raise unknown_name("parameter", name, self._field_of, self._owner)
-            if isinstance(value, np.generic):
-                value = value.item()
-            if isinstance(value, float) and math.isnan(value):
-                raise EpituneError(f"{self._owner}: {name} is NaN. Give it a number.")
-            fields[self._field_of[name]] = value
-        try:
-            validated = self._validator.model_validate(fields, by_name=True).__dict__
-        except pydantic.ValidationError as error:
-            problems = [item for item in error.errors() if complete or item["type"] != "missing"]
-            if problems:
-                raise EpituneError(f"{self._owner}: " + "\n".join(map(self._explain, problems))) from None
-            return {**self.defaults, **given}
-        return {name: validated[field] for name, field in self._field_of.items()}
-
-    def _explain(self, problem: Any) -> str:
-        reason = problem["msg"].removeprefix("Value error, ").removeprefix("Assertion failed, ").rstrip(".")
-        if not problem["loc"]:
-            return f"{reason}."
-        name = next((name for name, field in self._field_of.items() if field == problem["loc"][0]), problem["loc"][0])
-        if problem["type"] == "missing":
-            return f"{name} has no default. Give it one, or set it by with_params({name}=...)."
-        stated = f"{name} = {show_value(problem['input'])}"
-        if problem["type"].startswith(("greater_than", "less_than")) and len(problem["loc"]) == 1:
-            return f"{stated} is out of bounds: it must be {self.parameters[name].allowed}."
-        return f"{stated} is not allowed: {reason[0].lower()}{reason[1:]}."
-
-
-def _runs_code(schema: Any) -> bool:
-    if isinstance(schema, list | tuple):
-        return any(map(_runs_code, schema))
-    if not isinstance(schema, dict):
-        return False
-    if str(schema.get("type")).startswith("function-") or any(map(schema.get, _CHECKING_KEYS)):
-        return True
-    return any(_runs_code(part) for key, part in schema.items() if key not in ("default", "metadata", "serialization"))
-
-
-def _arguments_after_rng(function: Callable[..., Any], owner: str) -> list[inspect.Parameter]:
-    arguments = list(inspect.signature(function).parameters.values())
-    if not arguments or arguments[0].kind is inspect.Parameter.KEYWORD_ONLY or _is_data(arguments[0].default):
-        raise EpituneError(f"{owner} must take the random generator first: def {owner}(rng, ...).")
-    for argument in arguments[1:]:
-        if argument.kind not in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY):
-            raise EpituneError(f"{owner} takes {argument}, but a simulator names each parameter as a keyword.")
-    return arguments[1:]
-
-
-def _is_data(default: Any) -> bool:
-    return isinstance(default, numbers.Number | str | FieldInfo)
-
-
-def _annotation(function: Callable[..., Any], argument: inspect.Parameter) -> Any:
-    annotation = argument.annotation
-    if isinstance(annotation, str):
-        module = sys.modules.get(getattr(function, "__module__", ""))
-        scope = getattr(inspect.unwrap(function), "__globals__", vars(module) if module else {})
-        holder = types.SimpleNamespace(__annotations__={"value": annotation})
-        try:
-            return typing.get_type_hints(holder, scope, include_extras=True)["value"]
-        except NameError:  # a name that exists only for the type checker
-            annotation = argument.empty
-    if annotation is not argument.empty:
-        return annotation | None if argument.default is None else annotation
-    default = argument.default.default if isinstance(argument.default, FieldInfo) else argument.default
-    if isinstance(default, pydantic.BaseModel) or type(default) in (bool, float):
-        return type(default)
-    # `duration=7` says nothing about whether 7.5 is allowed, so both are.
-    return int | float if type(default) is int else Any
-
-
-def _describe(name: str, field: FieldInfo) -> Parameter:
+def describe(name: str, field: FieldInfo) -> Parameter:
     options, metadata = [field.annotation], list(field.metadata)
     if typing.get_origin(field.annotation) in (typing.Union, types.UnionType):
         options = [option for option in typing.get_args(field.annotation) if option is not type(None)]
@@ -214,3 +98,46 @@ def _describe(name: str, field: FieldInfo) -> Parameter:
         label=str(extra.get("label", "")),
         **declared,
     )
+
+
+def implied_type(value: Any) -> Any:
+    """What a value with no annotation says of its parameter."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, pydantic.BaseModel) or type(value) in (bool, float):
+        return type(value)
+    # `duration=7` says nothing about whether 7.5 is allowed, so both are.
+    return int | float if type(value) is int else Any
+
+
+def describe_path(path: str, steps: list[Step], whole: Parameter, annotation: Any) -> Parameter:
+    """From the record that holds the value, if it says; an element of a vector has the vector's units and meaning."""
+    found = whole
+    for holder, key, value in steps:
+        field = _field(holder, key)
+        if field is None:
+            arguments = typing.get_args(annotation)
+            annotation = int if arguments in ((int,), (int, ...), (str, int)) else Any
+        else:
+            annotation = field.annotation
+        own = describe(path, field or FieldInfo.from_annotation(annotation))
+        if own.kind is object:
+            implied = str if isinstance(value, str) else implied_type(value)
+            own = replace(own, kind=describe(path, FieldInfo.from_annotation(implied)).kind)
+        if isinstance(key, int):
+            meaning, label = (text and f"{text} [{key}]" for text in (found.meaning, found.label))
+            own = replace(own, units=found.units, meaning=meaning, label=label)
+        found = own
+    return found
+
+
+def _field(holder: Any, key: Any) -> FieldInfo | None:
+    kind = type(holder)
+    if declared := getattr(kind, "__pydantic_fields__", None):
+        return typing.cast(FieldInfo | None, declared.get(key))
+    if key not in getattr(kind, "__dataclass_fields__", ()):
+        return None
+    try:
+        return FieldInfo.from_annotation(typing.get_type_hints(kind, include_extras=True)[key])
+    except NameError:  # another field names a class that is local to a function
+        plain: dict[Any, Any] = {"int": int, "float": float, "bool": bool, int: int, float: float, bool: bool}
+        return FieldInfo.from_annotation(plain.get(kind.__dataclass_fields__[key].type, Any))

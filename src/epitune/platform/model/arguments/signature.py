@@ -1,0 +1,69 @@
+"""Which of a function's arguments take its randomness, and which are its parameters."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import numbers
+import os
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pydantic
+from pydantic.fields import FieldInfo
+
+from epitune.platform.errors import EpituneError, unknown_name
+from epitune.platform.model.calling import FIRST
+
+SEED_NAMES = ("seed", "rand_seed", "random_seed", "random_state")
+_GENERATOR_NAMES = ("rng", "gen", "generator", "prng", "rs", "random", "rand", "args", "", *SEED_NAMES)
+
+
+def route_of(function: Callable[..., Any], named: Collection[str], seed: str | None, owner: str) -> tuple[str, ...]:
+    """As `Convention.route`. An argument that `params=` has `named` is a parameter, whatever it is called."""
+    arguments = inspect.signature(function).parameters
+    free = {name: each for name, each in arguments.items() if name not in named and each.kind is not each.VAR_KEYWORD}
+    if seed is not None and seed in named:
+        raise EpituneError(f"{owner}: {seed} cannot be both the seed= and one of the params=. Leave it out of params=.")
+    if seed is not None and seed not in free and not takes_any_keyword(function):
+        raise unknown_name("argument for the seed", seed, free, owner)
+    first = next(iter(arguments), None)
+    # With no default, a later `rng` would otherwise never get a value.
+    needs_rng = first != "rng" and "rng" in free and free["rng"].default is inspect.Parameter.empty
+    if first in free and first != seed and not needs_rng and _may_be_a_generator(free[first]):
+        return (FIRST, seed) if seed else ()
+    if "rng" in free and seed != "rng":
+        return ("rng", seed or "")
+    return ("", seed or next((name for name in SEED_NAMES if name in free), ""))
+
+
+def parameter_arguments(function: Callable[..., Any], route: tuple[str, ...], owner: str) -> list[inspect.Parameter]:
+    arguments = list(inspect.signature(function).parameters.values())
+    arguments = arguments[1:] if not route or route[0] == FIRST else arguments
+    for argument in arguments:
+        if argument.kind is argument.POSITIONAL_ONLY:
+            raise EpituneError(f"{owner} takes {argument.name} by position only, but parameters are given by name.")
+    by_name = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return [argument for argument in arguments if argument.kind in by_name and argument.name not in route]
+
+
+def takes_any_keyword(function: Callable[..., Any]) -> bool:
+    return any(each.kind is each.VAR_KEYWORD for each in inspect.signature(function).parameters.values())
+
+
+def doubtful_generator(function: Callable[..., Any], route: tuple[str, ...]) -> str:
+    """The first argument, if it gets the generator though its name does not ask for one."""
+    first = next(iter(inspect.signature(function).parameters), "") if not route or route[0] == FIRST else ""
+    return "" if first.lower().strip("_") in _GENERATOR_NAMES or "rng" in first.lower() else first
+
+
+def _may_be_a_generator(argument: inspect.Parameter) -> bool:
+    data = numbers.Number | str | FieldInfo | Mapping | list | tuple | np.ndarray | os.PathLike | pydantic.BaseModel
+    annotation = argument.annotation
+    return not (
+        argument.kind is argument.KEYWORD_ONLY
+        or isinstance(argument.default, data)
+        or dataclasses.is_dataclass(argument.default)
+        or (isinstance(annotation, type) and issubclass(annotation, pydantic.BaseModel))
+    )
