@@ -36,7 +36,7 @@ def test_a_rerun_simulates_nothing(first, monkeypatch):
 
 
 def test_an_interrupted_posterior_resumes_to_the_same_numbers(first, tmp_path, monkeypatch):
-    drain, requests = InProcessPool.drain, iter(range(6))
+    drain, requests = InProcessPool.drain, iter(range(2))
 
     def interrupted(*arguments):
         if next(requests, None) is None:

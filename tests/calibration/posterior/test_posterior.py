@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import epitune as et
-from epitune.calibration.data.summaries import stepwise_slopes
-from epitune.calibration.posterior.moves import Prior
+from epitune.calibration.posterior.approximate.regression import stepwise_slopes
+from epitune.calibration.posterior.prior import Prior
 from epitune.calibration.posterior.smc import Particles
 from epitune.platform.model.space import Factor
 from tests.calibration.series_models import (
@@ -78,7 +78,7 @@ def test_the_draws_follow_the_exact_posterior(case, seed):
     found = posterior_of(model, prior, target, seed=seed, particles=sized(600, 1000))
     assert found.converged
     assert method in found.dataset.attrs["method"]
-    assert any("summaries" in note for note in found.notes) == (method == "plus the noise")
+    assert any("summaries" in note for note in found.notes) == (method != "in full" and len(target.values) > 1)
     assert_near(found.samples[next(iter(prior))].values, exact)
 
 

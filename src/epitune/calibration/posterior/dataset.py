@@ -5,23 +5,34 @@ parameter whose name is taken by something else here has "_parameter" added to i
 
 Over `parameter`:
 
-- `draws` (draw, parameter) and `prior_draws` (prior_draw, parameter), the latter being evenly spaced quantiles of each
-  parameter's prior. For a list of choices that are not all numbers, these hold positions in the list.
+- `draws` (draw, parameter) and `prior_draws` (prior_draw, parameter), the latter being quantiles of each parameter's
+  prior. For a list of choices that are not all numbers, these hold positions in the list.
 - `mean`, `sd`, `median`, `interval_low`, `interval_high` (the central 95%) of `draws`.
 - coordinates `parameter_units`; `parameter_prior` (in words); `parameter_scale` ("linear", "integer" or "choice");
   `parameter_choices` (a JSON list of the labels that positions stand for, else empty).
 
-Over `stage`, from the prior on: `stage_temperature` (the power of the likelihood, NaN with none), `stage_threshold`
-(the largest relative distance of a particle, NaN where no series is compared by distance), `stage_acceptance`,
-`stage_ess` and `stage_replicates` (spent so far).
+Over `stage`: `stage_temperature` (the power of the likelihood, NaN where it is not used), `stage_threshold` (the
+largest relative distance of a kept run from the data, NaN where the likelihood is used), `stage_acceptance` (NaN with
+no moves), `stage_ess` and `stage_replicates` (spent so far). For the sampler "smc" stage 0 is the prior; for the others
+a stage is a round.
 
 Over `target`, only with R0 or Target: `target_value`, `tolerance`, and the mean and central 95% of the model's value
 over the draws, `achieved`, `achieved_low` and `achieved_high`; coordinates `target_units`, `target_definition`.
 
-With `Observed`, the variables of `observed_dataset`, from one run at each draw. With an exact likelihood these are
-the particles' own runs, which follow the data; otherwise they are fresh.
+With `Observed`, the variables of `series_dataset`, from the runs behind the draws, which follow the data. If the
+dispersion or SD of a series was estimated, `noise_draws` (draw, series) has it, with NaN for other series. `noise_size`
+is then its median, `noise_low` and `noise_high` its central 95%, and the coordinate `series_estimated` its name.
 
-Attributes: `kind` ("posterior"), `converged` (1 or 0), `replicates`, `ess`, `method` (in words), `notes` (one a line).
+With `forecast=`, a variable `forecast_OUTPUT` for each observed output, over `draw` and `forecast_day`, and then over
+the output's other dimension if it has one, also with "forecast_" before its name. Its attribute `output` is OUTPUT.
+These are the model's values, without noise of observation. The coordinate `forecast_date` is there if dates are known.
+
+If coverage could be checked, over `level` (0.5, 0.8, 0.9, 0.95): `coverage` (parameter, level), the share of test runs
+whose true value lay in their own central interval; and with a forecast `coverage_of_forecast`, its values' mean.
+
+Attributes: `kind` ("posterior"), `converged` (1 or 0), `replicates`, `rounds`, `ess`, `sampler` ("smc", "importance",
+"abc" or "emulator"), `method` (in words), `summarised` (1 if the draws rest on summaries of the data), `coverage_runs`
+(the effective number of test runs, 0 with no check), `notes` (one a line).
 """
 
 from __future__ import annotations
@@ -35,7 +46,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from epitune.calibration.data.alignment import Panel
 from epitune.calibration.evaluation.estimates import Estimator
+from epitune.calibration.posterior.coverage import LEVELS, covered
+from epitune.calibration.posterior.found import Ranks
+from epitune.calibration.posterior.prior import Prior
 from epitune.calibration.posterior.smc import Stage
 from epitune.platform.errors import show_value
 from epitune.platform.model.outputs import Floats
@@ -43,6 +58,7 @@ from epitune.platform.model.simulator import Simulator
 from epitune.platform.model.space import Factor
 
 _PRIOR_DRAWS = 1000
+_FORECAST = "forecast_"
 
 
 def samples_dataset(model: Simulator, factors: Sequence[Factor], draws: Floats) -> xr.Dataset:
@@ -53,19 +69,25 @@ def samples_dataset(model: Simulator, factors: Sequence[Factor], draws: Floats) 
         if factor.choices:
             is_plain = _are_numbers(factor) or all(isinstance(choice, bool) for choice in factor.choices)
             values = np.array(factor.choices if is_plain else _labels(factor))[values]
-        attrs = {"long_name": model.parameters[factor.name].meaning, "units": factor.units, "prior": str(factor)}
+        attrs = {**model.parameters[factor.name].attrs, "prior": str(factor)}
         name = "draw_parameter" if factor.name == "draw" else factor.name
         variables[name] = ("draw", values, {key: text for key, text in attrs.items() if text})
     return xr.Dataset(variables, {"draw": np.arange(len(draws))})
 
 
-def parameters_dataset(factors: Sequence[Factor], draws: Floats) -> xr.Dataset:
+def prior_quantiles(prior: Prior, rng: np.random.Generator) -> Floats:
+    if prior.constrained:
+        return np.sort(prior.numbers(prior.sample(_PRIOR_DRAWS, rng)), axis=0)
+    evenly = (np.arange(_PRIOR_DRAWS) + 0.5) / _PRIOR_DRAWS
+    return np.column_stack([factor.quantile(evenly) for factor in prior.factors])
+
+
+def parameters_dataset(factors: Sequence[Factor], draws: Floats, prior: Floats) -> xr.Dataset:
     def numeric(table: Floats) -> Floats:
         pairs = zip(factors, table.T, strict=True)
         return np.column_stack([np.array(f.choices, float)[c.astype(int)] if _are_numbers(f) else c for f, c in pairs])
 
-    evenly = (np.arange(_PRIOR_DRAWS) + 0.5) / _PRIOR_DRAWS
-    draws, prior = numeric(draws), numeric(np.column_stack([factor.quantile(evenly) for factor in factors]))
+    draws, prior = numeric(draws), numeric(prior)
     low, median, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=0, method="inverted_cdf")
     variables = {
         "draws": (("draw", "parameter"), draws, {"long_name": "posterior draws"}),
@@ -86,13 +108,13 @@ def parameters_dataset(factors: Sequence[Factor], draws: Floats) -> xr.Dataset:
     return xr.Dataset(variables, {name: ("parameter", np.array(values, dtype=str)) for name, values in text.items()})
 
 
-def stages_dataset(stages: Sequence[Stage], tempered: bool, spent_before: int, cost: int) -> xr.Dataset:
+def stages_dataset(stages: Sequence[Stage]) -> xr.Dataset:
     columns: dict[str, tuple[list[Any], str]] = {
-        "temperature": ([stage.temperature if tempered else math.nan for stage in stages], "power of the likelihood"),
+        "temperature": ([stage.temperature for stage in stages], "power of the likelihood"),
         "threshold": ([stage.threshold for stage in stages], "largest relative distance from the data"),
         "acceptance": ([stage.acceptance for stage in stages], "share of moves accepted"),
         "ess": ([stage.ess for stage in stages], "effective sample size"),
-        "replicates": ([spent_before + cost * stage.evaluations for stage in stages], "replicates so far"),
+        "replicates": ([stage.evaluations for stage in stages], "replicates so far"),
     }
     variables = {f"stage_{name}": ("stage", values, {"long_name": text}) for name, (values, text) in columns.items()}
     return xr.Dataset(variables, {"stage": np.arange(len(stages))})
@@ -114,6 +136,49 @@ def targets_dataset(estimators: Sequence[Estimator], means: Floats) -> xr.Datase
         "target_definition": [estimator.definition for estimator in estimators],
     }
     return xr.Dataset(variables, {name: ("target", np.array(values, dtype=str)) for name, values in text.items()})
+
+
+def noise_dataset(panel: Panel, sizes: Floats) -> xr.Dataset:
+    """`sizes` has a row for each draw and a column for each series."""
+    likelihoods = [matched.likelihood for matched in panel.series]
+    names = [each.size_name if each.size_range else "" for each in likelihoods]
+    if not any(names):
+        return xr.Dataset()
+    draws = np.full(sizes.shape, math.nan)
+    for at in np.flatnonzero(names):
+        draws[:, at] = likelihoods[at].reported(sizes[:, at])
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    variables = {
+        "noise_draws": (("draw", "series"), draws, {"long_name": "posterior draws of the dispersion or SD"}),
+        "noise_low": ("series", low, {"long_name": "2.5th percentile of the dispersion or SD"}),
+        "noise_high": ("series", high, {"long_name": "97.5th percentile of the dispersion or SD"}),
+    }
+    return xr.Dataset(variables, {"series_estimated": ("series", np.array(names, dtype=str))})
+
+
+def coverage_dataset(ranks: Ranks) -> xr.Dataset:
+    if not ranks.weights.size:
+        return xr.Dataset()
+    about = {"long_name": "share of test runs whose truth lay in the interval"}
+    variables: dict[str, Any] = {"coverage": (("parameter", "level"), covered(ranks.parameters, ranks.weights), about)}
+    if ranks.future.size:
+        variables["coverage_of_forecast"] = "level", covered(ranks.future, ranks.weights).mean(axis=0), about
+    return xr.Dataset(variables, {"level": ("level", LEVELS, {"long_name": "probability of the central interval"})})
+
+
+def forecast_dataset(forecast: xr.Dataset) -> xr.Dataset:
+    """With every name but `draw` marked, so that none meets another. `forecast_of` undoes that."""
+    for name, variable in forecast.data_vars.items():
+        variable.attrs["output"] = name
+    names = {*forecast.variables, *forecast.dims} - {"draw"}
+    return forecast.rename({name: f"{_FORECAST}{name}" for name in names})
+
+
+def forecast_of(dataset: xr.Dataset) -> xr.Dataset | None:
+    forecast = dataset[[name for name, variable in dataset.data_vars.items() if "output" in variable.attrs]]
+    names = {str(name) for name in (*forecast.variables, *forecast.dims)} - {"draw"}
+    forecast = forecast.rename({name: name.removeprefix(_FORECAST) for name in names})
+    return forecast.drop_attrs(deep=False) if forecast.data_vars else None
 
 
 def joined(samples: xr.Dataset, parts: Sequence[xr.Dataset], attrs: dict[str, Any]) -> xr.Dataset:

@@ -1,32 +1,54 @@
-"""The targets as evidence: what each says for or against a particle."""
+"""Everything that a posterior is conditioned on: observed series and scalar targets, scored at given positions."""
 
 from __future__ import annotations
 
+import copy
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from epitune.calibration.data.alignment import Panel, outputs_of, require_calendar
-from epitune.calibration.data.likelihood import log_likelihood
+from epitune.calibration.data.dataset import series_dataset, series_labels
+from epitune.calibration.data.horizon import Horizon
+from epitune.calibration.data.likelihood import Size
 from epitune.calibration.data.observed import Observed
+from epitune.calibration.data.summaries import are_counts
 from epitune.calibration.evaluation.estimates import Estimator
-from epitune.calibration.evaluation.meter import Meter
-from epitune.calibration.posterior.moves import Prior
-from epitune.calibration.posterior.surface import Surface, learn_surfaces
+from epitune.calibration.evaluation.evaluator import Evaluator
+from epitune.calibration.posterior.approximate.summaries import Strand
+from epitune.calibration.posterior.prior import Prior
+from epitune.calibration.posterior.surface import TOLERANCE_IN_SDS, Surface, learn_surfaces
 from epitune.platform.errors import EpituneError
 from epitune.platform.model.outputs import Floats
 from epitune.platform.model.simulator import Simulator
-from epitune.platform.runner import Point, Runner
+from epitune.platform.runner import Design, Runner, Runs
 
-PILOT_POINTS, PILOT_REPLICATES = 48, 8
+_PILOT_POINTS, _PILOT_REPLICATES, _PILOT_REPLICATES_FOR_MEANS = 48, 3, 8
+# The pilot takes at most this share of a budget, but has at least so many points.
+_PILOT_SHARE, _LEAST_PILOT_POINTS = 0.15, 6
 _LEAST_VALUES_FOR_SD = 3
 
 
-class Evidence:
-    """Runs and scores particles, and counts the replicates `spent`.
+class Outcomes(NamedTuple):
+    """The parts of rows that `Evidence.run` gave.
 
-    A scalar target is a normal likelihood for the true mean, with 95% of it within the tolerance. The mean is computed
-    for each particle where it has no noise, and read from a `Surface` where it has.
+    `series` are the expected values of the data, and `future` those of the days to forecast. Each scalar target has a
+    column of `means`; of `misses`, in its own SDs; and of `spreads`, which exceed 1 where the mean is uncertain.
+    """
+
+    series: Floats
+    future: Floats
+    means: Floats
+    misses: Floats
+    spreads: Floats
+
+
+class Evidence:
+    """A scalar target is a normal likelihood for the true mean, with 95% of it within the tolerance.
+
+    The mean is computed at each position where it has no noise, and read from a `Surface` where it has.
     """
 
     def __init__(
@@ -36,76 +58,143 @@ class Evidence:
         for each in observed:
             if each.likelihood == "normal" and each.sd is None and len(each.values) < _LEAST_VALUES_FOR_SD:
                 raise EpituneError(f"{each} has too few values to show the SD of its noise. Give it sd=.")
-        self._runner, self._model, self.prior, self.observed = runner, model, prior, observed
-        self.scalars, self.spent = scalars, 0
+        self.runner, self.model, self.prior, self.observed, self.scalars = runner, model, prior, observed, scalars
+        self._runs_before, self._rounds_before = runner.tally.runs, runner.tally.rounds
         self.panel: Panel | None = None
+        self.horizon: Horizon | None = None
         self.surfaces: dict[Estimator, Surface] = {}
+        #: The pilot's expected data, over (point, replicate, value).
+        self.pilot = np.zeros((0, 0, 0))
+        self._future_width = 0
+
+    @property
+    def spent(self) -> int:
+        return self.runner.tally.runs - self._runs_before
+
+    @property
+    def rounds(self) -> int:
+        return self.runner.tally.rounds - self._rounds_before
 
     @property
     def cost(self) -> int:
-        """The replicates that scoring one particle takes."""
-        return bool(self.observed) + len(self._direct_meter("").groups)
+        """The replicates that one position takes."""
+        return bool(self.observed) + len({id(each.simulator.function) for each in self._direct if each.simulator})
 
-    def prepare(self, surface_budget: float, rng: np.random.Generator) -> None:
-        """Run a pilot over the prior, to match the series and to see what is noisy; then learn the noisy means."""
-        positions = self.prior.sample(PILOT_POINTS, rng)
-        points = self.prior.params(positions)
-        if self.observed:
-            request = [
-                Point(params, range(PILOT_REPLICATES), f"posterior/pilot/{at}") for at, params in enumerate(points)
-            ]
-            self.panel = Panel(self.observed, self._runner.run(self._model, request, outputs_of(self.observed)))
-            self.spent += PILOT_POINTS * PILOT_REPLICATES
-        meter = Meter(self._runner, self.scalars, label="posterior/pilot means")
-        sites = [meter.site(params) for params in points]
-        meter.measure(sites, [PILOT_REPLICATES] * len(sites), "scan")
-        self.spent += meter.spent
-        pilots = {each: [site.estimates[index] for site in sites] for index, each in enumerate(self.scalars)}
-        if noisy := {each: own for each, own in pilots.items() if not all(estimate.noiseless for estimate in own)}:
-            meter = Meter(self._runner, list(noisy), label="posterior/means", budget=surface_budget)
-            surfaces = learn_surfaces(meter, self.prior, positions, list(noisy.values()), rng)
+    @property
+    def stochastic(self) -> bool:
+        return self.panel is not None and not self.panel.deterministic
+
+    def match_series(self, budget: float, forecast: int | None, rng: np.random.Generator) -> None:
+        """Run a pilot over the prior, to line the series up with the model's days and to see whether they are noisy."""
+        replicates = 1 if self.model.deterministic else _PILOT_REPLICATES
+        positions = self.prior.sample(_pilot_points(budget, replicates), rng)
+        design = Design(
+            self.prior.columns(positions), replicates, [f"posterior/pilot/{at}" for at in range(len(positions))]
+        )
+        runs = self.runner.run(self.model, design, outputs_of(self.observed))
+        self.panel = Panel(self.observed, runs)
+        self.pilot = self.panel.simulated(runs).reshape(len(positions), replicates, -1)
+        if forecast:
+            self.horizon = Horizon(self.panel, runs, forecast)
+            self._future_width = self.horizon.simulated(runs).shape[1]
+
+    def learn_means(self, budget: float, rng: np.random.Generator) -> None:
+        """See which scalar targets are noisy, and emulate their means within `budget` runs."""
+        evaluator = Evaluator(self.runner, self.scalars, label="posterior/pilot means")
+        cost = _PILOT_REPLICATES_FOR_MEANS * max(len(evaluator.groups), 1)
+        positions = self.prior.sample(_pilot_points(2 * budget, cost), rng)
+        samples = [evaluator.sample(params) for params in self.prior.params(positions)]
+        evaluator.run(samples, [_PILOT_REPLICATES_FOR_MEANS] * len(samples))
+        pilots = {each: [sample.estimates[at] for sample in samples] for at, each in enumerate(self.scalars)}
+        if noisy := {each: own for each, own in pilots.items() if not all(e.noiseless for e in own if e.replicates)}:
+            left, evaluator = budget - evaluator.spent, Evaluator(self.runner, list(noisy), label="posterior/means")
+            surfaces = learn_surfaces(evaluator, left, self.prior, positions, list(noisy.values()), rng)
             self.surfaces = dict(zip(noisy, surfaces, strict=True))
-            self.spent += meter.spent
 
-    def simulate(self, positions: Floats, stream: str) -> Floats:
-        """The panel's values from one run at each position."""
-        if self.panel is None:
-            return positions[:, :0]
-        points = enumerate(self.prior.params(positions))
-        request = [Point(params, range(at, at + 1), f"posterior/{stream}") for at, params in points]
-        self.spent += len(request)
-        return self.panel.simulated(self._runner.run(self._model, request, outputs_of(self.observed)))
+    def run(self, positions: Floats, stream: str) -> Floats:
+        """A row of `Outcomes` from one run at each position. That of a failed run has NaN."""
+        columns = [positions[:, :0]]
+        if self.panel is not None:
+            design = Design(self.prior.columns(positions), 1, f"posterior/{stream}", first=np.arange(len(positions)))
+            columns += self._series(self.runner.run(self.model, design, outputs_of(self.observed)))
+        return np.hstack([*columns, self.targets_at(positions, stream)])
 
-    def series_log_likelihood(self, simulated: Floats) -> Floats:
-        total = np.zeros(len(simulated))
-        with np.errstate(over="ignore", invalid="ignore"):
-            for matched, columns in self.panel or ():
-                if matched.observed.likelihood:
-                    total += log_likelihood(matched.observed, matched.values, simulated[:, columns])
-        # A run so wild that its likelihood overflows is merely very unlikely.
-        return np.maximum(np.nan_to_num(total, nan=-np.inf), -1e200)
-
-    def scalar_log_likelihood(self, positions: Floats, stream: str) -> tuple[Floats, Floats]:
-        """The scalar targets' log likelihood, and a column of each one's means."""
-        total, values = np.zeros(len(positions)), [positions[:, :0]]
-        means = self._direct_means(positions, stream)
-        for estimator in self.scalars:
-            if surface := self.surfaces.get(estimator):
-                total += surface.log_likelihood(positions)
+    def targets_at(self, positions: Floats, stream: str) -> Floats:
+        """The `means`, `misses` and `spreads` of the scalar targets, side by side."""
+        table, samples = np.ones((len(positions), 3, len(self.scalars))), []
+        if direct := self._direct:
+            evaluator = Evaluator(self.runner, direct, label=f"posterior/means/{stream}")
+            samples = [evaluator.sample(params) for params in self.prior.params(positions)]
+            evaluator.run(samples, [1] * len(samples))
+        for at, each in enumerate(self.scalars):
+            if surface := self.surfaces.get(each):
+                table[:, :, at] = surface.predict(positions[:, : len(self.prior.factors)])
             else:
-                total -= 0.5 * ((means[estimator] - estimator.value) * 1.96 / estimator.tolerance) ** 2
-            values.append((surface.mean(positions) if surface else means[estimator])[:, None])
-        return np.maximum(total, -1e200), np.hstack(values)
+                table[:, 0, at] = [sample.estimates[direct.index(each)].mean for sample in samples]
+                table[:, 1, at] = (table[:, 0, at] - each.value) * TOLERANCE_IN_SDS / each.tolerance
+        return table.reshape(len(positions), -1)
 
-    def _direct_meter(self, stream: str) -> Meter:
-        direct = [estimator for estimator in self.scalars if estimator not in self.surfaces]
-        return Meter(self._runner, direct, label=f"posterior/means/{stream}")
+    def parts(self, rows: Floats) -> Outcomes:
+        widths = [len(self.panel.values) if self.panel else 0, self._future_width, *[len(self.scalars)] * 2]
+        return Outcomes(*np.split(rows, np.cumsum(widths), axis=1))
 
-    def _direct_means(self, positions: Floats, stream: str) -> dict[Estimator, Floats]:
-        meter = self._direct_meter(stream)
-        if not meter.estimators:
-            return {}
-        sites = [meter.site(params) for params in self.prior.params(positions)]
-        meter.measure(sites, [1] * len(sites), "refine")
-        self.spent += meter.spent
-        return dict(zip(meter.estimators, np.nan_to_num([site.means for site in sites]).T, strict=True))
+    def log_likelihood(self, rows: Floats, sizes: Sequence[Size] | None = None) -> Floats:
+        """That of the targets and of the series that have one. Without `sizes`, unknown noise is integrated out."""
+        parts, finished = self.parts(rows), ~np.isnan(rows).any(axis=1)
+        total = -(0.5 * (parts.misses / parts.spreads) ** 2 + np.log(parts.spreads)).sum(axis=1)
+        total[finished] += self.series_log_likelihood(parts.series[finished], sizes)
+        return np.where(np.isnan(total) | ~finished, -np.inf, total)
+
+    def series_log_likelihood(
+        self, series: Floats, sizes: Sequence[Size] | None = None, data: Floats | None = None
+    ) -> Floats:
+        """Of the observed values, or of other `data` in their place."""
+        total = np.zeros(len(series))
+        for at, (matched, columns) in enumerate(self.panel or ()):
+            likelihood = matched.likelihood
+            if data is not None:
+                likelihood = copy.copy(likelihood)
+                likelihood.values = data[columns]
+            # A run so wild that its likelihood overflows is merely very unlikely.
+            with np.errstate(over="ignore", invalid="ignore"):
+                total += likelihood.log_density(series[:, columns], None if sizes is None else sizes[at])
+        return total
+
+    def with_noise(self, series: Floats, sizes: Sequence[Size], rng: np.random.Generator) -> Floats:
+        """Data such as these runs would give. A series with no likelihood stays as it is."""
+        data = series.copy()
+        for (matched, columns), size in zip(self.panel or (), sizes, strict=True):
+            if matched.likelihood.has_density:
+                data[:, columns] = matched.likelihood.draw(series[:, columns], size, rng)
+        return data
+
+    def likeliest_sizes(self, series: Floats) -> list[float]:
+        return [matched.likelihood.likeliest_size(series[:, columns]) for matched, columns in self.panel or ()]
+
+    def drawn_sizes(self, series: Floats, rng: np.random.Generator) -> Floats:
+        """A column for each series: the size of its noise given each run."""
+        sizes = [matched.likelihood.draw_sizes(series[:, columns], rng) for matched, columns in self.panel or ()]
+        return np.column_stack([series[:, :0], *sizes])
+
+    def strands(self) -> list[Strand]:
+        assert self.panel is not None
+        panel, row = self.panel, self.panel.values[None]
+        days = series_dataset(panel, row, row, [1.0] * len(panel.series))["observation_day"].values
+        names = np.repeat(series_labels(panel), [len(columns) for columns in panel.columns])
+        negative = np.asarray((self.pilot < 0).any(axis=(0, 1)))
+        return [
+            Strand(str(names[at[0]]), at, days[at], are_counts(panel.values[at]) and not negative[at].any())
+            for at in panel.strands
+        ]
+
+    def _series(self, runs: Runs) -> list[Floats]:
+        assert self.panel is not None
+        return [part.simulated(runs) for part in (self.panel, self.horizon) if part is not None]
+
+    @property
+    def _direct(self) -> list[Estimator]:
+        return [estimator for estimator in self.scalars if estimator not in self.surfaces]
+
+
+def _pilot_points(budget: float, replicates: int) -> int:
+    return max(math.floor(min(_PILOT_POINTS, _PILOT_SHARE * budget / replicates)), _LEAST_PILOT_POINTS)

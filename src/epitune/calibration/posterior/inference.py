@@ -1,26 +1,25 @@
-"""`posterior`: checks what was asked, runs the sampler, and says how far the result can be trusted."""
+"""`posterior`: checks what was asked, chooses a sampler, and says how far the result can be trusted."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from epitune.calibration.data.alignment import Panel
-from epitune.calibration.data.dataset import replicated_data, series_dataset, series_labels
+from epitune.calibration.data.dataset import replicated_data, series_dataset
 from epitune.calibration.data.observed import Observed
-from epitune.calibration.data.summaries import are_counts, signed_root
 from epitune.calibration.evaluation.estimates import Estimator
 from epitune.calibration.evaluation.targets import R0, Target
-from epitune.calibration.posterior import dataset as posterior_dataset
-from epitune.calibration.posterior.evidence import PILOT_POINTS, PILOT_REPLICATES, Evidence
-from epitune.calibration.posterior.moves import Prior
+from epitune.calibration.posterior import checks, coverage, dataset, importance, tempering
+from epitune.calibration.posterior.approximate.summaries import Summaries, summary_functions
+from epitune.calibration.posterior.evidence import Evidence
+from epitune.calibration.posterior.found import Found
+from epitune.calibration.posterior.prior import Prior
 from epitune.calibration.posterior.result import Posterior
-from epitune.calibration.posterior.sampling import Found, sample
+from epitune.calibration.posterior.weights import effective_size
+from epitune.emulation import one_thread
 from epitune.platform.errors import EpituneError, warn, whole_number
-from epitune.platform.model.outputs import Floats
 from epitune.platform.model.seeds import stream_key
 from epitune.platform.model.simulator import Simulator, require_simulator
 from epitune.platform.model.space import parse_vary
@@ -28,64 +27,81 @@ from epitune.platform.runner import Runner
 
 __all__ = ["Posterior", "posterior"]
 
-_LEAST_PARTICLES = 20
+_LEAST_PARTICLES, _LEAST_BUDGET = 20, 100
 # The default budget: so many replicates a particle, and besides those so many for noisy means.
 _REPLICATES_A_PARTICLE, _LEAST_DEFAULT, _REPLICATES_FOR_MEANS = 200, 100_000, 1_000_000
-_LEAST_ESS_SHARE = 0.1
-# An error of this many of a target's SDs in its estimated mean widens the posterior by a quarter.
-_WORST_SURFACE_ERROR = 0.75
-_BEYOND_CHANCE, _LEAST_SD_OF_ROOT = 1.3, 0.3
-_APPROXIMATE = (
-    "Too few runs follow the data closely enough for the exact likelihood within the budget, as is usual for a long "
-    "series from a stochastic model. These draws are the posterior given summaries of the data, which may be wider."
-)
+# No sampler takes fewer runs than this for a particle, nor holds fewer copies of its values.
+_LEAST_RUNS_A_PARTICLE, _COPIES_OF_A_VALUE = 3, 10
 
 
 def posterior(
-    runner: Runner, model: Simulator, *, vary: Any, target: Any, particles: int = 1000, budget: int | None = None
+    runner: Runner,
+    model: Simulator,
+    *,
+    vary: Any,
+    target: Any,
+    particles: int = 1000,
+    budget: int | None = None,
+    summaries: Summaries | None = None,
+    forecast: int | None = None,
 ) -> Posterior:
-    """Draws from the posterior of the parameters in `vary`, which is their prior, given one target or a list.
-
-    `budget` is the most replicates to spend.
-    """
+    """Draws from the posterior of the parameters in `vary`, which is their prior. See `Study.posterior`."""
     model = require_simulator(model)
     observed, scalars = _sorted_targets(model, target)
-    factors = parse_vary(model, vary)
+    prior = Prior(parse_vary(model, vary), model)
     particles = whole_number("particles", particles, least=_LEAST_PARTICLES)
-    prior = Prior(factors)
+    budget = None if budget is None else whole_number("budget", budget)
+    forecast = None if forecast is None else whole_number("forecast", forecast)
+    _check_request(observed, budget, summaries, forecast)
+    values = len(prior.factors) + sum(len(each.values) for each in observed)
+    runner.require_room(
+        f"A posterior of particles={particles:,}",
+        points=_LEAST_RUNS_A_PARTICLE * particles,
+        parameters=len(prior.factors),
+        extra_bytes=8 * _COPIES_OF_A_VALUE * values * particles,
+        advice="Lower particles=.",
+    )
     evidence = Evidence(runner, model, prior, observed, scalars)
-    if budget is not None:
-        budget = whole_number("budget", budget)
-        if budget < (least := evidence.cost * (PILOT_POINTS * PILOT_REPLICATES + 3 * particles)):
-            raise EpituneError(
-                f"A budget of {budget:,} cannot even start {particles:,} particles. Give at least {least:,}, and "
-                f"preferably {50 * particles:,}, or use fewer particles."
-            )
     rng = np.random.default_rng(stream_key(runner.seed, "posterior/driver"))
-    evidence.prepare(_REPLICATES_FOR_MEANS if budget is None else (budget - least) / (2 if observed else 1), rng)
-    allowed = max(_REPLICATES_A_PARTICLE * particles, _LEAST_DEFAULT) * max(evidence.cost, 1)
-    found = sample(evidence, particles, evidence.spent + allowed if budget is None else budget, rng)
-
-    parts = [posterior_dataset.stages_dataset(found.stages, found.tempered, found.spent_before, evidence.cost)]
-    failures, cautions = list(_failures(found)), list(_cautions(found, evidence))
+    if observed:
+        evidence.match_series(budget or math.inf, forecast, rng)
     if scalars:
-        parts.append(posterior_dataset.targets_dataset(scalars, found.means))
-        failures += _missed_targets(found, evidence)
-    if (panel := evidence.panel) is not None:
-        replicated = replicated_data(panel, found.simulated, found.sizes, rng)
-        parts.append(series_dataset(panel, found.simulated, replicated, found.sizes))
-        if found.ending == "finished" and not cautions:
-            cautions += _misfits(panel, replicated)
-    for note in failures + cautions:
-        warn(note)
-    positions = rng.permutation(found.positions)
-    draws = prior.numbers(positions)
-    samples = posterior_dataset.samples_dataset(model, factors, draws)
-    notes = failures + cautions + [_APPROXIMATE] * found.imitated
-    attrs: dict[str, Any] = {"converged": int(not failures), "replicates": evidence.spent, "ess": found.stages[-1].ess}
-    attrs |= {"method": _method(found, evidence), "notes": "\n".join(notes)}
-    dataset = posterior_dataset.joined(samples, [posterior_dataset.parameters_dataset(factors, draws), *parts], attrs)
-    return Posterior(samples, prior.params(positions), model, dataset)
+        left = _REPLICATES_FOR_MEANS if budget is None else (budget - evidence.spent) / (2 if observed else 1)
+        evidence.learn_means(left, rng)
+    budget = budget or evidence.spent + max(_REPLICATES_A_PARTICLE * particles, _LEAST_DEFAULT) * max(evidence.cost, 1)
+    with one_thread():
+        return _result(evidence, _sample(evidence, particles, budget, summaries, rng), rng)
+
+
+def _sample(
+    evidence: Evidence, count: int, budget: int, summaries: Summaries | None, rng: np.random.Generator
+) -> Found:
+    has_own_likelihood = any(callable(each.likelihood) for each in evidence.observed)
+    if evidence.stochastic and has_own_likelihood and not all(each.likelihood for each in evidence.observed):
+        raise EpituneError(
+            "Your own likelihood cannot be combined with a series of a stochastic model that has none. Give every "
+            "series a likelihood, or use a named one in place of your own."
+        )
+    if summaries is not None or (evidence.stochastic and not has_own_likelihood):
+        return importance.sample(evidence, count, budget, summaries, rng)
+    return tempering.sample(evidence, count, budget, rng)
+
+
+def _check_request(observed: list[Observed], budget: int | None, summaries: Any, forecast: int | None) -> None:
+    if budget is not None and budget < _LEAST_BUDGET:
+        raise EpituneError(
+            f"A budget of {budget:,} cannot even start a posterior. Give at least {_LEAST_BUDGET}, or better 1,000."
+        )
+    for name, given in (("summaries", summaries), ("forecast", forecast)):
+        if given is not None and not observed:
+            raise EpituneError(f"{name}= needs data, but target= has no epitune.Observed. Add one, or leave it out.")
+    if summaries is not None:
+        summary_functions(summaries)
+        if any(callable(each.likelihood) for each in observed):
+            raise EpituneError(
+                "summaries= compares the data with runs plus their noise of observation, which cannot be drawn from "
+                "your own likelihood. Give a named likelihood or none, or leave summaries= out."
+            )
 
 
 def _sorted_targets(model: Simulator, target: Any) -> tuple[list[Observed], list[Estimator]]:
@@ -102,73 +118,45 @@ def _sorted_targets(model: Simulator, target: Any) -> tuple[list[Observed], list
     return observed, [Estimator(model, each) for each in targets if not isinstance(each, Observed)]
 
 
-def _method(found: Found, evidence: Evidence) -> str:
-    parts, last = [], found.stages[-1]
-    if found.tempered:
-        power = "in full" if last.temperature == 1 else f"to the power {last.temperature:.2g}"
-        parts.append(f"the likelihood {'of the means ' * found.imitated}{power}")
-    if not math.isnan(last.threshold):
-        runs = "runs plus the noise of observation" if found.imitated else "runs"
-        parts.append(f"{runs} within a shrinking distance of the data (ABC)")
-    if evidence.surfaces:
-        parts.append(f"a smooth estimate of the mean of {' and '.join(each.name for each in evidence.surfaces)}")
-    return f"Sequential Monte Carlo in {len(found.stages) - 1} stages, with {', and '.join(parts)}."
-
-
-def _failures(found: Found) -> Iterator[str]:
-    last, count = found.stages[-1], len(found.positions)
-    if found.ending != "finished":
-        cause = "The budget ended" if found.ending == "budget" else "The particles stopped moving"
-        if last.temperature < 1:
-            reached = f"with the likelihood only at the power {last.temperature:.2g} of 1"
-        else:
-            reached = f"while the distance threshold, {last.threshold:.3g}, still mattered"
-        mend = "Raise budget=." if found.ending == "budget" else "Narrow the prior, or vary fewer parameters."
-        yield f"{cause} {reached}, so these draws are not the posterior, and are probably wider. {mend}"
-    if last.ess < max(_LEAST_ESS_SHARE * count, _LEAST_PARTICLES / 2):
-        yield (
-            f"The particles have degenerated: the {count:,} draws are worth only {last.ess:.0f} independent ones. "
-            "Raise budget= and particles=."
-        )
-
-
-def _missed_targets(found: Found, evidence: Evidence) -> Iterator[str]:
-    for estimator, mean in zip(evidence.scalars, found.means.mean(axis=0), strict=True):
-        surface = evidence.surfaces.get(estimator)
-        error = surface.error(found.positions) if surface else 0.0
-        tolerance = estimator.tolerance * math.hypot(1, error)
-        if found.ending == "finished" and abs(mean - estimator.value) > 1.6 * tolerance:
-            yield (
-                f"The target {estimator} ± {estimator.tolerance:g} is not met: the draws give {mean:.4g} on average. "
-                "It conflicts with the prior or with the other targets."
-            )
-        elif error > _WORST_SURFACE_ERROR:
-            yield (
-                f"The mean of {estimator.name} is too noisy for its tolerance, which in effect is {tolerance:.2g} and "
-                f"not {estimator.tolerance:g}, so the draws are too wide. Raise budget= or the tolerance."
-            )
-
-
-def _cautions(found: Found, evidence: Evidence) -> Iterator[str]:
-    if evidence.panel is not None and evidence.panel.deterministic and not math.isnan(found.stages[-1].threshold):
-        yield (
-            "The model has no chance to account for scatter in the data, so the spread of the draws is set by the "
-            "distance threshold. For a posterior proper, give Observed a likelihood=."
-        )
-
-
-def _misfits(panel: Panel, replicated: Floats) -> Iterator[str]:
-    """Compare the data with data sets drawn from the posterior: in level, and in steps from one value to the next."""
-    for label, (matched, columns) in zip(series_labels(panel), panel, strict=True):
-        table, least = np.vstack([matched.values, replicated[:, columns]]), 1e-6 * np.abs(matched.values).max()
-        if are_counts(matched.values):
-            table, least = signed_root(table), _LEAST_SD_OF_ROOT
-        for rows in (table, np.diff(table)):
-            squares = (((rows - rows[1:].mean(axis=0)) / np.maximum(rows[1:].std(axis=0), least)) ** 2).sum(axis=1)
-            if squares[0] > _BEYOND_CHANCE * np.quantile(squares[1:], 0.995):
-                yield (
-                    f"The data for {label} scatter more than the model and its noise do, so the posterior is probably "
-                    "too narrow, and may be misplaced. Look at .plot(), and try likelihood='negative_binomial' or "
-                    "other parameters."
-                )
-                break
+def _result(evidence: Evidence, found: Found, rng: np.random.Generator) -> Posterior:
+    prior, order = evidence.prior, rng.permutation(len(found.positions))
+    positions, outcomes, sizes = found.positions[order], evidence.parts(found.outcomes[order]), found.sizes[order]
+    draws, prior_draws = prior.numbers(positions), dataset.prior_quantiles(prior, rng)
+    names, tests = [factor.name for factor in prior.factors], effective_size(found.ranks.weights)
+    parts = [dataset.parameters_dataset(prior.factors, draws, prior_draws), dataset.stages_dataset(found.stages)]
+    parts.append(checked := dataset.coverage_dataset(found.ranks))
+    failures, cautions, remarks = [*found.failures, *checks.degeneracy(found)], [*found.cautions], [*found.remarks]
+    if not failures:
+        failures += coverage.miscoverage(names, checked, tests)
+    if evidence.scalars:
+        parts.append(dataset.targets_dataset(evidence.scalars, outcomes.means))
+        failures += checks.missed_targets(found, evidence)
+    if (panel := evidence.panel) is not None:
+        typical = np.median(sizes, axis=0).tolist()
+        replicated = replicated_data(panel, outcomes.series, typical, rng)
+        parts += [series_dataset(panel, outcomes.series, replicated, typical), dataset.noise_dataset(panel, sizes)]
+        if not (found.failures or found.cautions):
+            cautions += checks.misfits(panel, replicated)
+    if evidence.horizon is not None:
+        parts.append(dataset.forecast_dataset(evidence.horizon.dataset(outcomes.future, "draw")))
+    unmoved = [name for name, is_so in zip(names, checks.unmoved(draws, prior_draws, found.ess), strict=True) if is_so]
+    if unmoved and not failures:
+        # A parameter that the data do not inform is ordinary. All of them, by summaries, is more likely blindness.
+        notes = remarks if unmoved != names else failures if found.summarised else cautions
+        notes.append(checks.like_the_prior(unmoved, found))
+    for note in failures + cautions:
+        warn(note)
+    surfaces = " and ".join(each.name for each in evidence.surfaces)
+    attrs: dict[str, Any] = {
+        "converged": int(not failures),
+        "replicates": evidence.spent,
+        "rounds": evidence.rounds,
+        "ess": found.ess,
+        "sampler": found.sampler,
+        "method": found.method + f" A Gaussian process gave the mean of {surfaces}." * bool(surfaces),
+        "summarised": int(found.summarised),
+        "coverage_runs": round(tests),
+        "notes": "\n".join(failures + cautions + remarks),
+    }
+    samples = dataset.samples_dataset(evidence.model, prior.factors, draws)
+    return Posterior(samples, prior.params(positions), evidence.model, dataset.joined(samples, parts, attrs))

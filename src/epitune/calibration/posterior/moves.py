@@ -1,67 +1,15 @@
-"""The prior as a space to move in, and Metropolis-Hastings proposals that learn from the particles."""
+"""Metropolis-Hastings proposals that learn from the particles."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
 
 from epitune.platform.model.outputs import Floats
-from epitune.platform.model.space import Factor
 
 _DEGREES_OF_FREEDOM = 7
+# No kind of move falls out of use, since which is best changes from stage to stage.
 _LEAST_SHARE = 0.04
-
-
-class Prior:
-    """Positions are uniform on 0 to 1 for a range or choices, and standard normal for a distribution."""
-
-    def __init__(self, factors: Sequence[Factor]) -> None:
-        self.factors = factors
-        self._normal = np.array([factor.distribution is not None for factor in factors])
-
-    def sample(self, count: int, rng: np.random.Generator) -> Floats:
-        """A Latin hypercube."""
-        strata = np.column_stack([rng.permutation(count) for _ in self.factors])
-        unit = (strata + rng.random(strata.shape)) / count
-        return np.where(self._normal, ndtri(unit), unit)
-
-    def log_density(self, positions: Floats) -> Floats:
-        uniform = np.where((positions >= 0) & (positions <= 1), 0.0, -np.inf)
-        return np.where(self._normal, -0.5 * positions**2, uniform).sum(axis=1)
-
-    def numbers(self, positions: Floats) -> Floats:
-        """Parameter values; for choices, their places in the list."""
-        unit = np.where(self._normal, ndtr(positions), positions)
-        return np.column_stack([factor.quantile(column) for factor, column in zip(self.factors, unit.T, strict=True)])
-
-    def to_normal(self, positions: Floats) -> Floats:
-        """The scale on which every prior is standard normal, so that no shift can leave its range."""
-        return np.where(self._normal, positions, ndtri(np.clip(positions, 1e-12, 1 - 1e-12)))
-
-    def from_normal(self, scores: Floats) -> Floats:
-        return np.where(self._normal, scores, ndtr(scores))
-
-    def features(self, positions: Floats) -> Floats:
-        """Coordinates of about unit range in which a response is smooth: equal where the model gets equal values."""
-        columns = []
-        for factor, position, number in zip(self.factors, positions.T, self.numbers(positions).T, strict=True):
-            if factor.choices:
-                columns += list(np.eye(len(factor.choices))[number.astype(int)].T)
-            elif factor.integer:
-                columns.append(number / max(np.ptp(factor.quantile([0.01, 0.99])), 1.0))
-            else:
-                columns.append(position if factor.distribution is None else position / 4)
-        return np.column_stack(columns)
-
-    def params(self, positions: Floats) -> list[dict[str, Any]]:
-        return [
-            {factor.name: factor.value(number) for factor, number in zip(self.factors, row, strict=True)}
-            for row in self.numbers(positions).tolist()
-        ]
 
 
 class Proposals:

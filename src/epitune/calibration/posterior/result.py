@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from epitune.calibration.outcome import Outcome, Table
+from epitune.platform.errors import EpituneError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,6 +23,9 @@ class Posterior(Outcome):
     """Equally weighted draws: `samples` as a Dataset, and `draws` as the model takes them, in the same shuffled order.
 
     `model` is the simulator as it was given. `dataset` adds the prior, the stages and the fit to the data.
+
+        posterior = study.posterior(model, vary={"beta": (0.5, 5.0)}, target=cases, forecast=7)
+        posterior.samples["beta"].mean(), posterior.forecast["cases"].quantile([0.025, 0.5, 0.975], "draw")
     """
 
     samples: xr.Dataset
@@ -31,8 +35,27 @@ class Posterior(Outcome):
 
     @property
     def ess(self) -> float:
-        """How many independent draws these are worth. Copies of one particle count once."""
+        """The effective sample size of the draws. Copies of one particle count once."""
         return float(self.dataset.attrs["ess"])
+
+    @property
+    def rounds(self) -> int | None:
+        """How many requests for runs had to follow one another. None for a result stored without that count."""
+        return int(self.dataset.attrs["rounds"]) if "rounds" in self.dataset.attrs else None
+
+    @property
+    def method(self) -> str:
+        """How the draws were made, in a sentence."""
+        return str(self.dataset.attrs["method"])
+
+    @property
+    def forecast(self) -> xr.Dataset:
+        """Each observed output on the days after the data, over `draw` and `day`, without noise of observation."""
+        from epitune.calibration.posterior.dataset import forecast_of
+
+        if (forecast := forecast_of(self.dataset)) is None:
+            raise _NoForecast("This posterior has no forecast. Ask for one, as in study.posterior(..., forecast=7).")
+        return forecast
 
     def to_dict(self) -> dict[str, Any]:
         """The result in values that JSON can hold. `params` has the medians, and the likeliest of each list."""
@@ -58,17 +81,46 @@ class Posterior(Outcome):
             "model": self.model.name,
             **summary,
             **about,
-            "method": self.dataset.attrs["method"],
+            "rounds": self.rounds,
+            "method": self.method,
+            "noise": self._noise(),
+            "coverage": self._coverage(),
+            **({"forecast": self._forecast()} if hasattr(self, "forecast") else {}),
             "notes": self.notes,
+        }
+
+    def _noise(self) -> dict[str, dict[str, Any]]:
+        """The estimated dispersion or SD of each series that has one."""
+        if "series_estimated" not in self.dataset:
+            return {}
+        keys = "series", "series_estimated", "noise_size", "noise_low", "noise_high"
+        rows = zip(*(self.dataset[key].values.tolist() for key in keys), strict=True)
+        return {series: {name: median, "interval": ends} for series, name, median, *ends in rows if name}
+
+    def _coverage(self) -> dict[str, float]:
+        """For each parameter, the share of test runs whose 95% interval held the truth."""
+        return self.dataset["coverage"].sel(level=0.95).to_series().to_dict() if "level" in self.dataset.dims else {}
+
+    def _forecast(self) -> dict[str, dict[str, Any]]:
+        forecast = self.forecast
+        ends = forecast.quantile([0.025, 0.5, 0.975], "draw", method="inverted_cdf")
+        return {
+            str(name): {"day": forecast["day"].values.tolist()}
+            | dict(zip(("low", "median", "high"), values.values.tolist(), strict=True))
+            for name, values in ends.data_vars.items()
         }
 
     def _headline(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        worth = f"{len(self.draws):,} draws worth {self.ess:,.0f}"
-        return f"Posterior of {self.model.name}: {state}, {worth}, {self.replicates:,} replicates"
+        size = f"{len(self.draws):,} draws (effective sample size {self.ess:,.0f})"
+        rounds = f" in {self.rounds} rounds" if self.rounds and self.rounds > 1 else ""
+        return f"Posterior of {self.model.name}: {state}, {size}, {self.replicates:,} replicates{rounds}"
 
     def _remarks(self) -> list[str]:
-        return [self.dataset.attrs["method"], *self.notes]
+        shares = ", ".join(f"{name} {share:.0%}" for name, share in self._coverage().items())
+        tests = self.dataset.attrs.get("coverage_runs")
+        checked = [f"Coverage of 95% intervals on {tests} runs whose parameters are known: {shares}."] if shares else []
+        return [self.method, *checked, *self.notes]
 
     def _tables(self) -> list[Table]:
         summary, table = self.to_dict(), [["parameter", "median", "95% credible interval", "prior"]]
@@ -78,8 +130,24 @@ class Posterior(Outcome):
                 table.append([name, "", ", ".join(f"{label} {share:.0%}" for label, share in shares.items()), prior])
                 continue
             low, high = summary["interval"][name]
-            digits = 3 + math.floor(math.log10(max(abs(low), abs(high)) / (high - low))) if high > low else 6
-            shown = [f"{float(f'{each:.{max(digits, 3)}g}'):.10g}" for each in (value, low, high)]
-            units = self.model.parameters[name].units
-            table.append([name, f"{shown[0]} {units}".rstrip(), f"{shown[1]} to {shown[2]}", prior])
-        return [table]
+            table.append([name, *_shown(value, low, high, self.model.parameters[name].units), prior])
+        for series, noise in summary["noise"].items():
+            name = next(iter(noise))
+            table.append([f"{name} of {series}", *_shown(noise[name], *noise["interval"]), "log-uniform"])
+        ahead = [["forecast", "day", "median", "95% prediction interval"]]
+        for name, forecast in summary.get("forecast", {}).items():
+            for at in sorted({0, len(forecast["day"]) - 1}) if self.forecast[name].ndim == 2 else ():
+                values = (forecast[key][at] for key in ("median", "low", "high"))
+                ahead.append([name, f"{forecast['day'][at]:g}", *_shown(*values)])
+        return [table, ahead] if len(ahead) > 1 else [table]
+
+
+class _NoForecast(EpituneError, AttributeError):
+    """An AttributeError too, so that `hasattr` and debuggers can ask."""
+
+
+def _shown(median: float, low: float, high: float, units: str = "") -> list[str]:
+    """With enough digits to tell the ends apart."""
+    digits = 3 + math.floor(math.log10(max(abs(low), abs(high)) / (high - low))) if high > low else 6
+    shown = [f"{float(f'{each:.{max(digits, 3)}g}'):.10g}" for each in (median, low, high)]
+    return [f"{shown[0]} {units}".rstrip(), f"{shown[1]} to {shown[2]}"]

@@ -18,7 +18,7 @@ from epitune.calibration.evaluation.axes import Axis, choice_position
 from epitune.calibration.evaluation.estimates import Estimator, Params
 from epitune.calibration.evaluation.fit_dataset import Solution, fit_dataset
 from epitune.calibration.fit import Fit
-from epitune.calibration.posterior.moves import Prior
+from epitune.calibration.posterior.prior import Prior
 from epitune.calibration.search.observed_cloud import moves_as_a_whole, regress_around
 from epitune.calibration.search.observed_gauge import Gauge, OutOfBudget, Reading, Size
 from epitune.calibration.search.observed_local import LocalFit

@@ -1,0 +1,1 @@
+"""Approximate Bayesian computation: summaries of the data, the nearest runs, and their adjustment."""
