@@ -6,7 +6,7 @@ FLOOR_TESTS ?= -n 2 --dist worksteal
 # Tests run side by side, so each keeps to one thread.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint validate floors bench
+.PHONY: demo test lint validate floors frameworks bench
 
 demo: $(VENV)/.installed
 	$(BIN)/epitune calibrate remote_community --r0 5
@@ -21,7 +21,12 @@ lint: $(VENV)/.dev-installed
 
 validate: $(VENV)/.dev-installed
 	EPITUNE_VALIDATE=1 $(PYTEST)
-	$(MAKE) --no-print-directory floors
+	$(MAKE) --no-print-directory floors frameworks
+
+# The manual's Covasim, EoN and Mesa examples, in an environment of their own.
+frameworks:
+	$(MAKE) --no-print-directory VENV=$(VENV)-frameworks $(VENV)-frameworks/.frameworks-installed
+	EPITUNE_VALIDATE=1 EPITUNE_FRAMEWORKS=1 $(VENV)-frameworks/bin/python -m pytest -q tests/platform/model/test_frameworks.py
 
 # The tests again, with the oldest version of each dependency that pyproject.toml allows.
 floors: $(VENV)/.dev-installed

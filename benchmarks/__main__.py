@@ -8,7 +8,7 @@ import time
 from importlib.metadata import version
 
 NAMES = (
-    *("throughput", "overheads", "latency", "calibration_speed", "kernels", "size"),
+    *("throughput", "overheads", "results", "latency", "calibration_speed", "kernels", "size"),
     *("calibration_accuracy", "posterior", "sobol_series"),
 )
 WITH_PEERS = ("throughput", "calibration_speed", "posterior")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -70,8 +71,9 @@ class ReplicateCheck:
 
     def _differs(self, outputs: Aligned, name: str, repeats: np.ndarray) -> bool:
         step = max(_BLOCK_VALUES // max(math.prod(outputs.layout(name).shape), 1), 1)
-        for start in range(0, outputs.rows - 1, step):
-            block = outputs.read(name, start, min(start + step + 1, outputs.rows))
+        first = min(int(np.argmax(repeats)), step)  # the first two replicates nearly always settle it
+        for start, last in itertools.pairwise([0, *range(first, outputs.rows - 1, step), outputs.rows - 1]):
+            block = outputs.read(name, start, last + 1)
             later = np.flatnonzero(repeats[start + 1 : start + len(block)]) + 1
             if not np.array_equal(block[later], block[later - 1], equal_nan=True):
                 return True

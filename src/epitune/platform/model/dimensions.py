@@ -66,7 +66,8 @@ def tidy(labels: np.ndarray) -> np.ndarray:
 def declared_dimension(dim: str, size: int, coords: Mapping[str, Sequence[Any]], start_date: str | None) -> Dimension:
     if dim in coords and len(coords[dim]) < size:
         raise EpituneError(f"coords gives {len(coords[dim])} labels for {dim!r}, but an output has {size} values.")
-    return dimension(dim, labels_of(coords[dim][:size]) if dim in coords else np.arange(size), start_date)
+    labels = labels_of(coords[dim][:size]) if dim in coords else np.arange(size)
+    return dimension(dim, labels, start_date)._replace(labels=labels)
 
 
 def declared_dimensions(
