@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 from epitune.platform.cluster.ray_pool import RayPool
 from epitune.platform.errors import EpituneError, whole_number
 from epitune.platform.execution import overrides
+from epitune.platform.execution.dry_run import sized_in_a_dry_run
 from epitune.platform.execution.pool import InProcessPool, Pool
 from epitune.platform.execution.simulation.request import Request
 from epitune.platform.execution.simulation.run import simulate
@@ -67,6 +68,7 @@ class Study:
         self._setting: Setting | None = Setting(self.seed, open_store(self.path), pool, progress)
         self._results: dict[Path, None] = {}
 
+    @sized_in_a_dry_run
     def simulate(
         self,
         model: Simulator | Fit | Posterior,
@@ -124,6 +126,7 @@ class Study:
         with self._step("simulate", job, name, request.key(job), timeout, on_error) as step:
             return simulate(self._open().store, step, request)
 
+    @sized_in_a_dry_run
     def calibrate(
         self,
         model: Simulator | Fit,
@@ -155,6 +158,7 @@ class Study:
             self._save(step, step.path, fit.dataset)
         return fit
 
+    @sized_in_a_dry_run
     def posterior(
         self,
         model: Simulator | Fit,
@@ -182,6 +186,7 @@ class Study:
             self._save(step, step.path, result.dataset)
         return result
 
+    @sized_in_a_dry_run
     def sensitivity(
         self,
         model: Simulator | Fit,
@@ -225,6 +230,7 @@ class Study:
             self._save(step, step.path, result.dataset)
         return result
 
+    @sized_in_a_dry_run
     def report(self, path: str | os.PathLike[str] | None = None) -> Path:
         """Write one HTML page on the steps that this object has run (if none, all that are stored). Gives its path."""
         return write_report(self.path, list(self._results), path)

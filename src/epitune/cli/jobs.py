@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import runpy
 import sys
 from pathlib import Path
@@ -18,15 +19,20 @@ def run(
     script: options.Script,
     workers: options.Workers = None,
     address: options.Address = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Estimate each step's runs, core-hours and disk from a few trial runs.")
+    ] = False,
 ) -> None:
     """Run a study script. --workers or --address replace the script's own; other arguments go to the script."""
     from epitune.platform.execution import overrides
+    from epitune.platform.execution.dry_run import DryRun
 
     if not script.is_file():
         raise EpituneError(f"There is no script {script}.")
     sys.argv = [str(script), *context.args]
     sys.path.insert(0, str(script.resolve().parent))
-    with overrides.forced(workers, address):
+    dry = DryRun() if dry_run else None
+    with overrides.forced(workers, address, dry), dry or contextlib.nullcontext():
         runpy.run_path(str(script.absolute()), run_name="__main__")
 
 

@@ -140,6 +140,15 @@ def columns_of(rows: Sequence[Mapping[str, Any]]) -> dict[str, NDArray[Any]]:
     return {name: _column([row.get(name, UNCHANGED) for row in rows]) for name in names}
 
 
+def joined_columns(parts: Sequence[tuple[Mapping[str, NDArray[Any]], int]]) -> dict[str, NDArray[Any]]:
+    """The columns of several (columns, length), end to end."""
+    joined = {}
+    for name in dict.fromkeys(name for columns, _ in parts for name in columns):
+        pieces = [columns[name] if name in columns else np.full(length, UNCHANGED) for columns, length in parts]
+        joined[name] = np.concatenate(pieces, dtype=object if len({piece.dtype for piece in pieces}) > 1 else None)
+    return joined
+
+
 def spread(starts: NDArray[Any], counts: NDArray[Any]) -> Integers:
     """The ranges of these lengths from these starts, end to end."""
     return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)

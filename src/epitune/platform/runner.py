@@ -196,6 +196,7 @@ class Runner(abc.ABC):
         check_failure_settings(timeout, on_error)
         self.seed, self.timeout, self.on_error = seed, timeout, on_error
         self.tally = Tally(seed)
+        self._is_judged = False  # whether the request in hand is refused if too many of its runs fail
         self._finished: dict[tuple[int, str], tuple[Simulator, Point]] = {}  # for each model, a run that finished
 
     def run(
@@ -214,7 +215,11 @@ class Runner(abc.ABC):
         that refuses failures in its own words.
         """
         keep_going = (on_error or self.on_error) == "record"
-        runs, design = self.execute(model, points, outputs, keep_going), Design.of(points)
+        design, self._is_judged = Design.of(points), self.on_error == "record" and not exploring
+        try:
+            runs = self.execute(model, points, outputs, keep_going)
+        finally:
+            is_judged, self._is_judged = self._is_judged, False
         failures = runs.failures
         if failures and len(failures) == design.runs:
             runs = self._all_failed(runs, outputs)
@@ -225,7 +230,7 @@ class Runner(abc.ABC):
             point = dataclasses.replace(design[index], replicates=range(number, number + 1))
             self._finished[_kind(model)] = (model, point)
         repeat = repeat_command(model, points[failures[0].point].params, failures[0].seed) if failures else ""
-        self.tally.add(model, design, failures, exploring or self.on_error == "raise", repeat)
+        self.tally.add(model, design, failures, not is_judged, repeat)
         return runs
 
     @abc.abstractmethod

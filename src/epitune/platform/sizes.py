@@ -16,8 +16,8 @@ _MEMORY_A_VALUE = 16  # of a parameter at a point: on the unit cube, and as the 
 _MEMORY_A_RUN = 24  # one output, and the tally's mark
 _DISK_A_POINT = 40
 _DISK_A_RUN = 8
-# At a microsecond each, these are twelve days of a driver's time.
-MOST_RUNS = 10**12
+# More than any disk holds, and few enough to count in 64 bits.
+MOST_RUNS = 10**15
 
 
 def require_room(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from epitune.platform.design import UNCHANGED, Design
+from epitune.platform.design import UNCHANGED, Design, joined_columns
 from epitune.platform.errors import ModelError, warn
 from epitune.platform.failures import VERBS, Failure, Mask, Region, failure_region, value_range
 from epitune.platform.model.seeds import replicate_seeds
@@ -75,8 +75,12 @@ class Tally:
         if not exploring:
             # Runs that share a seed can fail together, and are then one piece of evidence.
             self._judged.update(runs=count, failed=len(failures), seeds=len({failure.seed for failure in failures}))
-            if failures and is_surely_too_many(self._judged["seeds"], self._judged["runs"]):
+            if failures and _is_surely_too_many(self._judged["seeds"], self._judged["runs"]):
                 self.require_harmless()
+
+    def will_be_too_many(self, failed_seeds: int, runs: int) -> bool:
+        """Whether a request of `runs` is sure to be refused once this many of its seeds have failed."""
+        return _is_surely_too_many(failed_seeds, self._judged["runs"] + runs)
 
     def require_harmless(self) -> None:
         """Refuse if too many runs failed, overall or in one region. Those of exploring requests do not count."""
@@ -119,7 +123,8 @@ class Tally:
         )
         attrs.update(failed_runs=self.failed, attempted_runs=self.runs, failures=to_json(described))
         attrs.update(failed_region=region.words if region else "", notes=f"{attrs.get('notes', '')}\n{note}".strip())
-        warn(f"{note}\nTo repeat it: {self._repeat}")
+        retry = "A rerun leaves the same runs out, unless it has a longer timeout=, on_error='raise' or another name=."
+        warn(f"{note}\nTo repeat it: {self._repeat}\n{retry}")
 
     def _failures(self) -> list[tuple[Design, Failure]]:
         return [(request.design, failure) for request in self._requests for failure in request.failures]
@@ -181,7 +186,7 @@ class Tally:
         return self._codes.setdefault(key, (len(self._codes) + 1, value))[0]
 
 
-def is_surely_too_many(failed: int, runs: int) -> bool:
+def _is_surely_too_many(failed: int, runs: int) -> bool:
     expected = MOST_FAILED_SHARE * runs
     return failed > expected + _STANDARD_ERRORS_TO_STOP_EARLY * math.sqrt(expected) + _FEWEST_FAILURES_REFUSED
 
@@ -198,8 +203,4 @@ def _mixed(bits: NDArray[np.uint64], salt: int) -> NDArray[np.uint64]:
 
 
 def _columns(designs: Sequence[Design]) -> dict[str, NDArray[Any]]:
-    names = dict.fromkeys(name for design in designs for name in design.columns)
-    return {
-        name: np.concatenate([d.columns[name] if name in d.columns else np.full(len(d), UNCHANGED) for d in designs])
-        for name in names
-    }
+    return joined_columns([(design.columns, len(design)) for design in designs])

@@ -274,7 +274,7 @@ def test_every_value_stays_at_its_label_in_any_batches(tmp_path_factory, counts,
     for start in range(0, len(rows), size):
         batch = [row["x"] for row in rows[start : start + size]]
         log.append(frames.encode([["0" * 32, start, len(batch)]], ["x"], {"x": batch}))
-    stored = Selection("model", log, list(log.find("0" * 32, range(len(rows)), None)))
+    stored = Selection("model", log, log.find(np.zeros(1, "V16"), np.array([0]), np.array([len(rows)]), None).pieces())
     for source in (stored, MemoryRows(rows)):
         outputs = Aligned(returning({}, outputs={"x": et.Output(pad="zero")}), source, None)
         labels = outputs.layout("x").dimensions[0].labels.tolist()

@@ -10,16 +10,23 @@ import epitune as et
 from epitune.platform.execution.simulation import dataset
 from epitune.platform.storage import frames
 from epitune.platform.storage.aligned import Aligned
+from epitune.platform.storage.run_index import RunIndex, keys_from_hex
 from epitune.platform.storage.run_log import RunLog
 from epitune.platform.storage.selection import Selection
 
+KEY = "0f" * 16
+
+
+def find(log, count):
+    return log.find(keys_from_hex([KEY]), np.array([0]), np.array([count]), None).pieces()
+
 
 def frame(start, rows):
-    return frames.encode([["key", start, len(rows)]], ["x"], {"x": rows})
+    return frames.encode([[KEY, start, len(rows)]], ["x"], {"x": rows})
 
 
 def stored(log, count):
-    pieces = log.find("key", range(count), None)
+    pieces = find(log, count)
     return [number for piece in pieces if piece.frame >= 0 for number in range(piece.start, piece.start + piece.size)]
 
 
@@ -32,12 +39,34 @@ def test_series_come_back_bit_for_bit_in_any_batches(series, size):
         log = RunLog(Path(folder, "log"))
         for start in reversed(range(0, len(series), size)):
             log.append(frame(start, [np.array(row, dtype=float) for row in series[start : start + size]]))
-        selection = Selection("model", log, list(log.find("key", range(len(series)), None)))
+        selection = Selection("model", log, find(log, len(series)))
         outputs = Aligned(et.simulator(lambda rng: {}, outputs={"x": et.Output(pad="zero")}), selection, None)
         expected = np.array([row + [0.0] * (max(map(len, series)) - len(row)) for row in series])
         assert outputs.read("x").tobytes() == expected.tobytes()
         assert outputs.read("x", 1).tobytes() == expected[1:].tobytes()
         log.close()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_index_finds_what_a_dictionary_would(seed):
+    rng, index, places = np.random.default_rng(seed), RunIndex(), {}
+    keys = keys_from_hex([f"{high:016x}{low:016x}" for high in (0, 7, 2**64 - 1) for low in (0, 1)])
+    usable = rng.random(30) < 0.8
+
+    def stretches(least):
+        count = rng.integers(least, 6)
+        which, starts, sizes = rng.integers(6, size=count), rng.integers(20, size=count), rng.integers(least, 7, count)
+        runs = [(key, start + n) for key, start, size in zip(which, starts, sizes, strict=True) for n in range(size)]
+        return (keys[which], starts, sizes), runs
+
+    for number in range(30):
+        added, runs = stretches(1)
+        index.add(*added, number)
+        places |= {(number, row): run for row, run in enumerate(runs) if usable[number]}
+        asked, runs = stretches(0)
+        pieces = index.find(*asked, usable).pieces()
+        found = [places[p.frame, p.row + n] if p.frame >= 0 else None for p in pieces for n in range(p.size)]
+        assert found == [run if run in places.values() else None for run in runs]
 
 
 def test_a_write_torn_at_any_byte_is_dropped_and_can_be_redone(tmp_path):

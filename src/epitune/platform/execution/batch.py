@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from epitune.platform.design import Integers
+from epitune.platform.design import Integers, spread
 from epitune.platform.runner import Failure
 
 
@@ -44,6 +44,20 @@ class Segments(NamedTuple):
         sizes[0] -= skipped
         sizes[-1] -= ends[last] - rows.stop
         return part._replace(starts=starts, sizes=sizes)
+
+    def within(self, firsts: Integers, stops: Integers) -> Segments:
+        """As `cut`, for many stretches of positions at once."""
+        ends = self.sizes.cumsum()
+        if len(firsts) == 1 and stops[0] - firsts[0] == ends[-1] and self.sizes.all():
+            return self
+        first = ends.searchsorted(firsts, side="right")
+        counts = ends.searchsorted(stops - 1, side="right") + 1 - first
+        which = spread(first, counts)
+        begins = (ends - self.sizes)[which]
+        skipped = np.maximum(firsts.repeat(counts) - begins, 0)
+        sizes = np.minimum(stops.repeat(counts), ends[which]) - begins - skipped
+        kept = sizes > 0
+        return self.take(which[kept])._replace(starts=(self.starts[which] + skipped)[kept], sizes=sizes[kept])
 
 
 class Terms(NamedTuple):

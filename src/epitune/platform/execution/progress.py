@@ -43,8 +43,10 @@ class Progress:
             return None
         return (self.done + self.failed - self._first_result[1]) / (time.monotonic() - self._first_result[0] + 1e-9)
 
-    def expect(self, total: int, reused: int) -> None:
-        is_news = total - reused > self._announced
+    def expect(self, total: int, reused: int, failed: int = 0) -> None:
+        """`failed` did so earlier, and will not be tried again."""
+        is_news = total - reused - failed > self._announced
+        self.failed += failed
         self.total += total
         self.reused += reused
         if self.left and self._shown and self._bar is None and sys.stderr.isatty():

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 from epitune.platform.errors import Terminated
 from epitune.platform.execution.pool import Pool
 from epitune.platform.execution.progress import Progress
+from epitune.platform.execution.receiver import Context
 from epitune.platform.execution.status import StatusFile
-from epitune.platform.execution.stored_runner import Context, StoredRunner
+from epitune.platform.execution.stored_runner import StoredRunner
 from epitune.platform.identity.fingerprint import digest
 from epitune.platform.identity.job import Job
 from epitune.platform.model.simulator import Simulator
@@ -53,7 +54,7 @@ def open_step(
     name = name or f"{kind}-{re.sub(r'[^A-Za-z0-9_]+', '_', model.name)[:60]}-{key[:10]}"
     progress = Progress(label, shows_progress)
     status = StatusFile(store, name, kind, model.name, progress)
-    runner = StoredRunner(Context(seed, store, pool, progress, status), job, timeout, on_error)
+    runner = StoredRunner(Context(seed, store, pool, progress, status), job, name, timeout, on_error)
     state, problem = "interrupted", ""
     try:
         with _exiting_on_sigterm():
@@ -61,6 +62,7 @@ def open_step(
         runner.conclude()
         state = "done"
     except Exception as error:
+        runner.failure_log.forget()  # the user will mend something, and expect them to be tried again
         state, problem = "failed", (str(error) or type(error).__name__).splitlines()[0]
         raise
     finally:

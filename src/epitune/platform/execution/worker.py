@@ -19,6 +19,7 @@ from epitune.platform.model.results import TEXT, Labelled, unpack
 from epitune.platform.model.seeds import replicate_seeds
 from epitune.platform.runner import Failure
 from epitune.platform.storage import frames
+from epitune.platform.storage.run_index import keys_to_hex
 from epitune.platform.storage.selection import different_dimensions, different_outputs, sometimes_text
 
 _LARGEST_BATCH_BYTES = 16 << 20
@@ -49,11 +50,12 @@ class Worker:
         `printed` gives what the model has printed lately, to go with a failure.
         """
         rows, failures, attempted = _Rows(self._program.name, terms.outputs), [], 0
+        are_numbers = all(values.dtype != object for values in segments.changes.values())
         started = time.perf_counter()
         for (point, key, changes), number, seed in _replicates(segments):
             attempted += 1
             try:
-                replicator = self._replicator(changes)
+                replicator = self._replicator(changes, are_numbers)
                 result = replicator(seed) if terms.timeout is None else self._limit.run(replicator, seed, terms.timeout)
                 rows.add(key, number, result)
                 if attempted == 1:
@@ -69,8 +71,17 @@ class Worker:
                 break
         return BatchResult(rows.frame(), attempted, failures, time.perf_counter() - started)
 
-    def _replicator(self, changes: Mapping[str, Any]) -> Replicator:
-        if self._latest is None or (self._latest[0] is not changes and self._latest[0] != changes):
+    def _replicator(self, changes: Mapping[str, Any], are_numbers: bool) -> Replicator:
+        if self._latest is not None:
+            before, replicator = self._latest
+            if before is changes:
+                return replicator
+            moved = are_numbers and before.keys() == changes.keys() and replicator.set_numbers(changes)
+            # As text, since 1 equals True.
+            self._latest = (
+                (changes, replicator) if moved or (before == changes and repr(before) == repr(changes)) else None
+            )
+        if self._latest is None:
             _, function, convention, base, shipped = self._program
             values = {name: shipped[v.position] if type(v) is Shipped else v for name, v in changes.items()}
             self._latest = (changes, Replicator(function, convention, {**base, **values}))
@@ -85,7 +96,7 @@ def _replicates(segments: Segments) -> Iterator[tuple[tuple[int, str, dict[str, 
     """((point, key, changes), number, seed) of each replicate."""
     numbers = spread(segments.starts, segments.sizes)
     seeds = replicate_seeds(np.repeat(segments.streams, segments.sizes), numbers)
-    keys = segments.keys.tobytes().hex(" ", segments.keys.itemsize).split()
+    keys = keys_to_hex(segments.keys)
     points = zip(segments.points.tolist(), keys, rows_of(segments.changes, len(keys)), strict=True)
     owners = itertools.chain.from_iterable(map(itertools.repeat, points, segments.sizes.tolist()))
     return zip(owners, numbers.tolist(), seeds.tolist(), strict=True)

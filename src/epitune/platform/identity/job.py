@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import sys
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -110,7 +110,7 @@ class Job:
     def _term(self, name: str, value: Any) -> int:
         if type(value) in _NUMBERS:
             number = float(value) if type(value) is int and abs(value) < 2**53 else value
-            return int.from_bytes(hashlib.blake2b(f"{name}={number!r}".encode(), digest_size=16).digest(), "little")
+            return number_terms(name, (number,))[0]
         key = (name, value if isinstance(value, str | Path) else id(value))
         if key not in self._known:
             files = list(named_by_value(value, with_folders=self._only_reads))
@@ -135,6 +135,12 @@ class Job:
                 self.shipped.append(value)
             self._known[key] = (value, position)
         return Shipped(self._known[key][1])
+
+
+def number_terms(name: str, numbers: Iterable[Any]) -> list[int]:
+    """What each of these values of a parameter adds to a point's number."""
+    hashed, whole = hashlib.blake2b, int.from_bytes
+    return [whole(hashed(f"{name}={number!r}".encode(), digest_size=16).digest(), "little") for number in numbers]
 
 
 def run_key(point: int, stream: int) -> str:

@@ -71,11 +71,22 @@ class Replicator:
             for name, changes in inside.items():
                 whole = values[name] if name in values else default_of(params_class.model_fields[name])
                 values[name] = paths.replaced(whole, changes)
+        self._takes_values = params_class is None
         generator_first = not self._route or self._route[0] == FIRST
         self._call = bind(function, params_class, values, int(generator_first), self._route)
         mutable = {name: value for name, value in self._call.keywords.items() if not _is_immutable(value)}
         self._shared = {name: _read_only(value) for name, value in mutable.items() if _is_large_array(value)}
         self._copied = {name: value for name, value in mutable.items() if name not in self._shared}
+
+    def set_numbers(self, numbers: Mapping[str, Any]) -> bool:
+        """Move to another point in place, if the function takes each of these as an argument that is a number now."""
+        arguments = self._call.keywords
+        if not (self._takes_values and arguments.keys() >= numbers.keys()):
+            return False
+        if (self._copied or self._shared) and not (self._copied | self._shared).keys().isdisjoint(numbers):
+            return False
+        arguments.update(numbers)
+        return True
 
     def drew(self) -> bool:
         """Whether the latest replicate used the generator that it was given."""

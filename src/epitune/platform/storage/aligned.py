@@ -14,7 +14,7 @@ from epitune.platform.model.derived import Run, derived_value
 from epitune.platform.model.layout import Layout
 from epitune.platform.model.outputs import Floats, Output
 from epitune.platform.model.results import TEXT, Form, Labelled
-from epitune.platform.runner import Failure, Point, Runs
+from epitune.platform.runner import Failure, Point, Runs, StoredValues
 
 if TYPE_CHECKING:
     from epitune.platform.model.simulator import Simulator
@@ -91,12 +91,14 @@ class Aligned:
             self._layouts[name] = Layout(name, forms, declared, model.coords, model.start_date)
         return self._layouts[name]
 
-    def read(self, name: str, start: int = 0, stop: int | None = None) -> Floats:
-        """These rows, in the layout's shape. A failed replicate's row is NaN."""
+    def read(self, name: str, start: int = 0, stop: int | None = None, columns: slice | None = None) -> Floats:
+        """These rows, in the layout's shape, or some `columns` of that flattened. A failed replicate's row is NaN."""
         layout, stop = self.layout(name), self.rows if stop is None else stop
-        block = np.full((stop - start, *layout.shape), math.nan)
+        shape = layout.shape if columns is None else (len(range(math.prod(layout.shape))[columns]),)
+        block = np.full((stop - start, *shape), math.nan)
         for rows, form, values in self._source(name).groups(name, start, stop):
-            block[rows] = layout.place(form, values) if form.shape else values
+            placed = layout.place(form, values) if form.shape else values
+            block[rows] = placed if columns is None else placed.reshape(len(rows), -1)[:, columns]
         return block
 
     def _source(self, name: str) -> Rows:
@@ -114,13 +116,45 @@ class Aligned:
         return (*names, *self._model._derived)
 
 
+class _Values(StoredValues):
+    def __init__(self, aligned: Aligned) -> None:
+        self._aligned = aligned
+        self._whole: dict[str, Floats] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._aligned.outputs)
+
+    def __len__(self) -> int:
+        return len(self._aligned.outputs)
+
+    def __contains__(self, output: object) -> bool:
+        return output in self._aligned.outputs
+
+    def __getitem__(self, output: str) -> Floats:
+        if output not in self:
+            raise KeyError(output)
+        if output not in self._whole:
+            self._whole[output] = self._aligned.read(output)
+        return self._whole[output]
+
+    def shape(self, output: str) -> tuple[int, ...]:
+        return (self._aligned.rows, *self._aligned.layout(output).shape)
+
+    def read(self, output: str, rows: slice, columns: slice | None) -> Floats:
+        start, stop, _ = rows.indices(self._aligned.rows)
+        if output not in self._whole:
+            return self._aligned.read(output, start, max(stop, start), columns)
+        values = self._whole[output][rows]
+        return values if columns is None else values.reshape(len(values), -1)[:, columns]
+
+
 def runs_of(
     model: Simulator, points: Sequence[Point], aligned: Aligned, seed: int, failures: Sequence[Failure]
 ) -> Runs:
     layouts = {name: aligned.layout(name) for name in aligned.outputs}
     ragged = frozenset(name for name, layout in layouts.items() if layout.ragged)
     dimensions = {name: layout.dimensions for name, layout in layouts.items()}
-    return Runs(model, points, {name: aligned.read(name) for name in layouts}, seed, failures, ragged, dimensions)
+    return Runs(model, points, _Values(aligned), seed, failures, ragged, dimensions)
 
 
 def require_known(model: Simulator, wanted: Iterable[str], outputs: Collection[str], text: Collection[str]) -> None:

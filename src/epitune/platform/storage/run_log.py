@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import bisect
 import contextlib
 import mmap
 import os
 import time
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from epitune.platform.design import Integers
 from epitune.platform.storage import frames
 from epitune.platform.storage.frames import MAGIC, PREFIX, Column
+from epitune.platform.storage.run_index import Found, Keys, RunIndex, keys_from_hex
 
 _SECONDS_BETWEEN_SYNCS = 2.0
 
@@ -33,19 +35,11 @@ class Frame(NamedTuple):
         return outputs is not None and dropped.isdisjoint(outputs)
 
 
-class Piece(NamedTuple):
-    """`size` replicates from number `start`, stored from `row` of `frame`; or not stored, if `frame` is -1."""
-
-    start: int
-    size: int
-    frame: int
-    row: int
-
-
 class RunLog:
     def __init__(self, path: Path) -> None:
         self.frames: list[Frame] = []
-        self._pieces: dict[str, list[Piece]] = {}
+        self._stored = RunIndex()
+        self._usable: dict[tuple[str, ...] | None, bytearray] = {}
         self._layouts: dict[tuple[object, ...], tuple[tuple[str, ...], tuple[Column, ...]]] = {}
         self._file = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         self._end = self._scan()
@@ -70,22 +64,11 @@ class RunLog:
             self._synced_at = time.monotonic()
         return self.frames[-1]
 
-    def find(self, key: str, replicates: range, outputs: tuple[str, ...] | None) -> Iterator[Piece]:
-        """Pieces that cover `replicates` in order, stored or not."""
-        position, stop = replicates.start, replicates.stop
-        for start, size, frame, row in self._pieces.get(key, ()):
-            if start >= stop or position >= stop:
-                break
-            if start + size <= position or not self.frames[frame].holds(outputs):
-                continue
-            if start > position:
-                yield Piece(position, start - position, -1, 0)
-                position = start
-            end = min(start + size, stop)
-            yield Piece(position, end - position, frame, row + position - start)
-            position = end
-        if position < stop:
-            yield Piece(position, stop - position, -1, 0)
+    def find(self, keys: Keys, starts: Integers, sizes: Integers, outputs: tuple[str, ...] | None) -> Found:
+        """What is stored, with these outputs, of `sizes` replicates from `starts` of each key."""
+        usable = self._usable.setdefault(outputs, bytearray())
+        usable += bytes(frame.holds(outputs) for frame in self.frames[len(usable) :])
+        return self._stored.find(keys, starts, sizes, np.array(usable, dtype=bool))
 
     def read(self, frame: int, name: str) -> tuple[Column, bytes]:
         position = self.frames[frame].body_at
@@ -120,9 +103,6 @@ class RunLog:
     def _index(self, header_text: bytes, body_at: int) -> None:
         header = frames.decode_header(header_text)
         layout = (header.outputs, header.columns)
-        number, rows = len(self.frames), sum(size for _, _, size in header.segments)
-        self.frames.append(Frame(body_at, rows, *self._layouts.setdefault(layout, layout), header.drew))
-        row = 0
-        for key, start, size in header.segments:
-            bisect.insort(self._pieces.setdefault(key, []), Piece(start, size, number, row))
-            row += size
+        keys, starts, sizes = zip(*header.segments, strict=True)
+        self._stored.add(keys_from_hex(keys), starts, sizes, len(self.frames))
+        self.frames.append(Frame(body_at, sum(sizes), *self._layouts.setdefault(layout, layout), header.drew))

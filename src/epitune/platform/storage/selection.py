@@ -9,12 +9,14 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from epitune.platform.design import spread
 from epitune.platform.errors import EpituneError
 from epitune.platform.model.derived import NotKept
 from epitune.platform.model.results import Form
 from epitune.platform.storage import frames
 from epitune.platform.storage.aligned import Group
-from epitune.platform.storage.run_log import Frame, Piece, RunLog
+from epitune.platform.storage.run_index import Piece
+from epitune.platform.storage.run_log import Frame, RunLog
 
 
 def require_same_outputs(owner: str, frame: Frame, earlier: Frame | None) -> None:
@@ -72,10 +74,6 @@ class Selection:
         held = [name for name in self.outputs if all(frame.holds((name,)) for frame in used)]
         return sorted(held, key=lambda name: len(_column(used[0], name).shape))
 
-    def take(self, rows: np.ndarray) -> Selection:
-        """These rows, which may repeat, of a selection whose pieces are single rows."""
-        return Selection(self._owner, self._log, [self._pieces[row] for row in rows.tolist()])
-
     def forms(self, name: str) -> Iterator[Form]:
         for number, spans in self._used.items():
             frame = self._log.frames[number]
@@ -127,5 +125,4 @@ def _column(frame: Frame, name: str) -> frames.Column:
 
 def _indices(spans: list[tuple[int, int, int]]) -> tuple[np.ndarray, np.ndarray]:
     sources, targets, counts = np.array(spans).T
-    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.repeat(sources, counts) + within, np.repeat(targets, counts) + within
+    return spread(sources, counts), spread(targets, counts)

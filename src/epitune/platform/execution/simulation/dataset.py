@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 
 from epitune.platform.errors import warn
+from epitune.platform.execution.receiver import require_disk_space
 from epitune.platform.execution.simulation.plan import Plan
 from epitune.platform.execution.step import Step
-from epitune.platform.execution.stored_runner import require_disk_space
 from epitune.platform.model.dimensions import SharedDimensions
 from epitune.platform.model.layout import Layout
 from epitune.platform.model.outputs import Output

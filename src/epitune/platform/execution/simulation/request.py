@@ -12,6 +12,7 @@ from epitune.platform.design import Design
 from epitune.platform.errors import EpituneError, whole_number
 from epitune.platform.execution.simulation.plan import Plan, parse_grid, parse_outputs, parse_scenarios
 from epitune.platform.execution.simulation.precision import parse_precision
+from epitune.platform.identity.design_keys import design_numbers
 from epitune.platform.identity.job import Job
 from epitune.platform.model.draws import Draws, Row, even_draws, is_joint, joint_draws
 from epitune.platform.model.inputs import require_inputs, without
@@ -101,7 +102,7 @@ class Request:
         points = plan.points()
         held = {name: values for name, values in points.columns.items() if name in self.targets}
         unheld = Design(without(points.columns, self.targets), points.replicates)
-        key = [plan.labels, plan.replicates, [job.point(point.params)[0] for point in unheld], self.outputs]
+        key = [plan.labels, plan.replicates, design_numbers(job, unheld), self.outputs]
         if self.holding:
             key += [self.holding.identity, {name: list(map(repr, values)) for name, values in held.items()}]
         if self.precision is not None:
