@@ -32,7 +32,7 @@ class EpituneWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn from the user's own line, however deep in the package the cause was found."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("epitune."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("epitune.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EpituneWarning, stacklevel=level)
 
