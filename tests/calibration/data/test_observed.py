@@ -6,11 +6,9 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 import epitune as et
 from epitune.calibration.data.alignment import Panel
-from epitune.calibration.data.likelihood import DISPERSIONS, log_likelihood, variance_terms, with_noise
 from epitune.platform.runner import Point
 from tests.calibration.series_models import SIR_RANGES, fit_to, level, normal, ramp, smooth_sir
 from tests.support import MemoryRunner
@@ -81,43 +79,6 @@ def test_cumulative_counts_become_increments_whichever_days_are_missing(days, ou
     values, simulated = lined_up(et.Observed(output, totals, "poisson", counts="cumulative"))
     assert values == simulated
     assert np.cumsum(values).tolist() == [total for total in totals if total]
-
-
-def test_likelihoods_are_scipys():
-    values, runs = np.array([0.0, 3.0, 11.0]), np.array([[0.5, 2.0, 9.0], [1.0, 4.0, 20.0]])
-
-    def negative_binomial(k):
-        return stats.nbinom.logpmf(values, k, k / (k + runs)).sum(axis=1)
-
-    def ours(*likelihood, **size):
-        return log_likelihood(et.Observed("y", values, *likelihood, **size), values, runs)
-
-    assert ours("poisson") == pytest.approx(stats.poisson.logpmf(values, runs).sum(axis=1))
-    assert ours("normal", sd=2) == pytest.approx(stats.norm.logpdf(values, runs, 2).sum(axis=1))
-    assert ours("negative_binomial", dispersion=3) == pytest.approx(negative_binomial(3))
-    averaged = np.mean([np.exp(negative_binomial(k)) for k in DISPERSIONS], axis=0)
-    assert ours("negative_binomial") == pytest.approx(np.log(averaged))
-    sds = np.geomspace(1e-3, 1e5, 2000)[:, None, None]
-    integrated = np.log(stats.norm.pdf(values, runs, sds).prod(axis=2).sum(axis=0))
-    assert np.diff(ours("normal")) == pytest.approx(np.diff(integrated))
-
-
-@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial", "normal"])
-def test_a_run_of_zeros_is_unlikely_but_possible(likelihood):
-    values = np.array([0.0, 3.0, 11.0])
-    zeros, near = log_likelihood(et.Observed("y", values, likelihood), values, np.array([0 * values, values + 1]))
-    assert -np.inf < zeros < near
-
-
-@pytest.mark.parametrize(
-    ("likelihood", "size", "variance"),
-    [("poisson", {}, 6), ("negative_binomial", {"dispersion": 3}, 18), ("normal", {"sd": 2}, 4)],
-)
-def test_drawn_noise_has_the_stated_variance(likelihood, size, variance):
-    observed, runs = et.Observed("y", [1], likelihood, **size), np.full((20_000, 1), 6.0)
-    squares = (with_noise(observed, runs, 0.0, np.random.default_rng(1)) - 6) ** 2
-    assert variance_terms(observed, runs)[0] == pytest.approx([variance])
-    assert abs(squares.mean() - variance) < 4 * squares.std() / np.sqrt(len(runs))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,8 @@ import openpyxl
 import pytest
 
 from epitune import EpituneError
-from epitune.platform.tables import read_series, workbook
+from epitune.platform.tables import read_series
+from epitune.platform.tables.formats import workbook
 
 ROWS = [["Date", "Cases"], [datetime.date(2020, 3, 1), 4], ["25/03/2020", "1 234"]]
 SHEET = "xl/worksheets/sheet1.xml"

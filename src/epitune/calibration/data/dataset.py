@@ -3,8 +3,9 @@
 Over `series`, one for each `Observed`, labelled by its output's name (numbered if an output has several):
 
 - `noise_size`: the SD or dispersion, given or estimated; NaN where there is none.
-- coordinates `series_likelihood` (empty if none), `series_units`, `series_meaning`; `series_dimension` (the output's
-  own dimension, usually "day"; empty for a single number); `series_counts` ("daily", "weekly" or "cumulative").
+- coordinates `series_likelihood` (empty if none, "custom" for a function), `series_units`, `series_meaning`;
+  `series_dimension` (the output's own dimension, "day" for time; empty for a single number); `series_counts`
+  (as `counts=`).
 
 Over `observation`, the values of all series one after another:
 
@@ -13,6 +14,7 @@ Over `observation`, the values of all series one after another:
   the noise of observation is added.
 - coordinates `observation_series` (a label of `series`); `observation_day` (the last day that the value covers, or its
   position on another dimension); `observation_label` (that place as text); `observation_span` (how many days it sums);
+  `observation_first_day`; `observation_group` (its age group or region, where the series has several time courses);
   `observation_date` (only if some series has dates; NaT for the others).
 """
 
@@ -26,7 +28,10 @@ import numpy as np
 import xarray as xr
 
 from epitune.calibration.data.alignment import Matched, Panel
+from epitune.calibration.data.likelihood import likelihood_of
 from epitune.calibration.data.observed import Observed
+from epitune.calibration.data.spans import counts_of
+from epitune.platform.model.dimensions import dates_of
 from epitune.platform.model.outputs import Floats
 
 _LEAST_DRAWS = 1000
@@ -40,7 +45,7 @@ def replicated_data(panel: Panel, simulated: Floats, sizes: Sequence[float], rng
 
 
 def series_dataset(panel: Panel, simulated: Floats, replicated: Floats, sizes: Sequence[float]) -> xr.Dataset:
-    """`sizes` are those of `likelihood.variance_terms`, one a series."""
+    """`sizes` are those of `Likelihood.variance_terms`, one a series."""
     series, labels = panel.series, series_labels(panel)
     units = {matched.declared.units for matched in series}
     shared = {"units": units.pop()} if len(units) == 1 and "" not in units else {}
@@ -62,15 +67,19 @@ def series_dataset(panel: Panel, simulated: Floats, replicated: Floats, sizes: S
 
     coords = {
         "series": text(labels),
-        "series_likelihood": text([matched.observed.likelihood or "" for matched in series]),
-        "series_counts": text([matched.observed.counts or "daily" for matched in series]),
+        "series_likelihood": text([matched.likelihood.name for matched in series]),
+        "series_counts": text([counts_of(matched.observed) for matched in series]),
         "series_units": text([matched.declared.units for matched in series]),
         "series_meaning": text([matched.declared.meaning for matched in series]),
         "series_dimension": text([matched.dimension for matched in series]),
         "observation_series": ("observation", np.repeat(labels, [len(matched.values) for matched in series])),
-        "observation_day": joined([_days(matched) for matched in series]),
-        "observation_label": joined([matched.labels.astype(str) for matched in series]),
-        "observation_span": joined([matched.last - matched.first + 1 for matched in series]),
+        "observation_day": joined([_whole(matched.last) for matched in series]),
+        "observation_label": joined([_places(matched) for matched in series]),
+        "observation_span": joined([_whole(matched.last - matched.first + 1) for matched in series]),
+        "observation_first_day": joined([_whole(matched.first) for matched in series]),
+        "observation_group": joined(
+            [matched.groups if matched.along else [""] * len(matched.at) for matched in series]
+        ),
     }
     if any(matched.start for matched in series):
         coords["observation_date"] = joined([_dates(matched) for matched in series])
@@ -86,16 +95,22 @@ def series_labels(panel: Panel) -> list[str]:
 
 def noise_size(observed: Observed, size: float) -> float:
     """The SD or dispersion as a user would give it."""
-    if observed.likelihood == "negative_binomial":
-        return observed.dispersion or 1 / max(size, 1e-9)
-    return math.nan if observed.counted else observed.sd or math.sqrt(size)
+    return float(likelihood_of(observed, np.array(observed.records.values)).reported(size))
 
 
-def _days(matched: Matched) -> Any:
-    return matched.labels if matched.labels.dtype.kind in "iuf" else matched.last
+def _whole(days: Floats) -> Any:
+    return days.astype(np.int64) if (days % 1 == 0).all() else days
+
+
+def _places(matched: Matched) -> Any:
+    if matched.along is None:
+        return matched.groups if matched.dimension else np.array(["0"])
+    if matched.last_day is None:
+        return matched.along.labels[np.minimum(_whole(matched.last), len(matched.along.labels) - 1)].astype(str)
+    return np.array([f"{day:g}" for day in matched.last])
 
 
 def _dates(matched: Matched) -> Any:
     if matched.start is None:
         return np.full(len(matched.values), np.datetime64("NaT", "ns"))
-    return (np.datetime64(matched.start, "D") + _days(matched).astype("timedelta64[D]")).astype("datetime64[ns]")
+    return dates_of(matched.last, matched.start)

@@ -5,146 +5,220 @@ from __future__ import annotations
 import datetime
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from epitune.platform.errors import EpituneError, unknown_name, warn
 
-LIKELIHOODS = ("poisson", "negative_binomial", "normal")
-_COUNTS = ("daily", "weekly", "cumulative")
-_WEEKS = ("ending", "starting")
+if TYPE_CHECKING:
+    from epitune.platform.tables.records import Records
+
+LIKELIHOODS = ("poisson", "negative_binomial", "binomial", "normal")
+_COUNTS = ("daily", "weekly", "monthly", "interval", "cumulative")
+_WEEK_SIDES, _WEEK_SYSTEMS = ("ending", "starting"), ("iso", "mmwr")
+# Leaving out a larger share than this, all of them small, raises a fitted level noticeably.
+_HARMLESS_SUPPRESSED_SHARE = 0.1
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Observed:
-    """Data for the model's `output`: a number, a list or array, a pandas Series or DataFrame, or a file.
+    """Data for the model's `output`: a number, a list, a Series, DataFrame or DataArray, or a file.
 
-    - `likelihood`: the noise of observation around one simulated series, "poisson", "negative_binomial" or "normal".
-      Without one, the series are compared by distance.
+    Values are matched to the output by their times, and data by age or region by their labels. Blanks and NaN are
+    days with no observation.
+
+    - `likelihood`: the noise of observation around one run: "poisson", "negative_binomial", "binomial", "normal", or
+      a function of the observed and the simulated values that gives their log likelihood. Without one, the series
+      are compared by distance.
     - `dispersion`: the negative binomial's k, for a variance of m + m²/k. `sd`: the normal's SD. If left out, a fit
       estimates it and a posterior integrates over it.
-    - `counts`: "daily" (the default) compares each value with the output on its day, "weekly" with a sum of seven
-      days, "cumulative" with the running total.
-    - `week`: whether a weekly count's date is that of the week "ending" or "starting".
+    - `n`: how many were tested, for the binomial. The data are the positives, and the output is a probability.
+      `n` and `sd` are a number, a value for each of the data's, or the heading of a column.
+    - `counts`: what a value covers. "daily" is the output on its day, "weekly" a sum of seven days, "monthly" of its
+      calendar month, "interval" of the days since the value before, and "cumulative" the running total.
+    - `week`: whether a week's date is that of its "ending" or "starting"; or, for a year's numbered weeks, "iso" or
+      "mmwr".
     - `start`: the date of the model's day 0, for dated data. By default the model's `start_date`.
-    - `column`, `date_column`, `date_order`, `sheet`, `decimal`, `encoding`, `allow_negative`: how to read a table.
+    - The rest say how to read a table, as for `read_series`.
 
-    Blanks and NaN are days with no observation.
+        Observed("cases", "cases.csv", "negative_binomial", counts="weekly", where={"country": "Southland"})
     """
 
     output: str
-    likelihood: str | None
+    likelihood: str | Callable[[Any, Any], Any] | None
     dispersion: float | None
-    sd: float | None
+    # One number, or one for each of the records.
+    sd: float | tuple[float, ...] | None
+    n: float | tuple[float, ...] | None
     counts: str | None
     week: str | None
     start: str | None
+    # Those that are not blank, with either their days or their dates, and their labels under each heading.
     values: tuple[float, ...]
-    # Exactly one of these is filled.
-    days: tuple[int, ...]
+    days: tuple[float, ...]
     dates: tuple[str, ...]
-    # Where the values came from, for messages.
-    source: str = field(compare=False)
-    column: str = field(compare=False)
-    date_column: str = field(compare=False)
-    rows: tuple[int, ...] = field(compare=False)
+    groups: tuple[tuple[str, ...], ...]
+    records: Records = field(compare=False)
 
     def __init__(
         self,
         output: str,
         data: Any,
-        likelihood: str | None = None,
+        likelihood: str | Callable[[Any, Any], Any] | None = None,
         *,
         dispersion: float | None = None,
-        sd: float | None = None,
-        counts: str | None = None,
-        week: str | None = None,
+        sd: Any = None,
+        n: Any = None,
+        counts: Literal["daily", "weekly", "monthly", "interval", "cumulative"] | None = None,
+        week: Literal["ending", "starting", "iso", "mmwr"] | None = None,
         start: str | datetime.date | None = None,
         column: str | int | None = None,
         date_column: str | int | None = None,
+        where: Mapping[Any, Any] | None = None,
+        suppressed: str | Sequence[str] | bool | None = None,
+        line_list: bool | None = None,
         date_order: str | None = None,
         sheet: Any = None,
         decimal: str | None = None,
         encoding: str | None = None,
         allow_negative: bool = False,
     ) -> None:
+        from epitune.calibration.data import sources, spans
+
         if not isinstance(output, str):
             raise EpituneError(
                 f"Observed takes the name of an output and then the data, but it was given {output!r:.80} first."
             )
-        reading = {"column": column, "date_column": date_column, "date_order": date_order}
-        reading |= {"sheet": sheet, "decimal": decimal, "encoding": encoding}
-        settings = {
-            "output": output,
-            "likelihood": _one_of("likelihood", likelihood, LIKELIHOODS),
-            "dispersion": _noise_setting("dispersion", dispersion, likelihood, "negative_binomial"),
-            "sd": _noise_setting("sd", sd, likelihood, "normal"),
-            "counts": _one_of("kind of counts", counts, _COUNTS),
-            "week": _one_of("kind of week", week, _WEEKS),
-            "start": None if start is None else _iso_date(start),
-        }
-        for name, value in (settings | _read(output, data, reading)).items():
-            object.__setattr__(self, name, value)
+        self._set(
+            output=output,
+            likelihood=likelihood if callable(likelihood) else _one_of("likelihood", likelihood, LIKELIHOODS),
+            counts=_one_of("kind of counts", counts, _COUNTS),
+            week=_one_of("kind of week", week, _WEEK_SIDES + _WEEK_SYSTEMS),
+            start=None if start is None else _iso_date(start),
+        )
+        noise = {"dispersion": dispersion, "sd": sd, "n": n}
+        _check_owners(likelihood, noise)
+        options = {"column": column, "date_column": date_column, "where": where, "suppressed": suppressed}
+        options |= {"line_list": line_list, "date_order": date_order, "sheet": sheet, "decimal": decimal}
+        options |= {"encoding": encoding, "week": week if week in _WEEK_SYSTEMS else None}
+        records = sources.records_of(output, data, options, [each for each in (sd, n) if isinstance(each, str)])
+        self._set(records=records)
+        for name, given in noise.items():
+            if name == "dispersion" or given is None or isinstance(given, numbers.Real):
+                self._set(**{name: _positive(name, given)})
+            else:
+                self._set(**{name: tuple(sources.for_each_value(name, given, records, options))})
+        self._check_noise()
+        present = np.flatnonzero(~np.isnan(records.values)).tolist()
+        moments = [records.moments[at] for at in present]
+        is_dated = bool(moments) and isinstance(moments[0], datetime.date)
+        self._set(
+            values=tuple(records.values[at] for at in present),
+            days=() if is_dated else tuple(moments),
+            dates=tuple(map(str, moments)) if is_dated else (),
+            groups=tuple(tuple(each[at] for at in present) for each in records.groups.values() if len(set(each)) > 1),
+        )
         self._check_settings()
         self._check_values(allow_negative)
+        spans.check(self)
+
+    def _set(self, **settings: Any) -> None:
+        for name, value in settings.items():
+            object.__setattr__(self, name, value)
 
     @property
     def counted(self) -> bool:
         """Whether the likelihood is one for counts."""
-        return self.likelihood in ("poisson", "negative_binomial")
+        return self.likelihood in ("poisson", "negative_binomial", "binomial")
+
+    @property
+    def source(self) -> str:
+        return self.records.source
 
     def place(self, index: int, *, of_date: bool = False) -> str:
-        """Where one value, or its date, stands in the user's data."""
-        if not self.rows:
-            return f"{self.source}, at {self.dates[index] if self.dates else self.days[index]}"
-        column = self.date_column if of_date and self.date_column else self.column
-        return f"{self.source}, row {self.rows[index]}" + (f", column {column!r}" if column else "")
+        """Where one of the records, or its date, stands in the user's data."""
+        records = self.records
+        if not records.rows:
+            return f"{records.source}, at {records.moments[index]}"
+        column = records.date_column if of_date and records.date_column else records.columns[index]
+        return f"{records.source}, row {records.rows[index]}, column {str(column)!r}"
 
     def __repr__(self) -> str:
-        when = self.dates or [f"day {day}" for day in self.days]
-        extent = f"{len(when)} values, {when[0]} to {when[-1]}" if len(when) > 1 else f"{self.values[0]:g}"
-        settings = {name: getattr(self, name) for name in ("likelihood", "dispersion", "sd", "counts", "week", "start")}
-        given = "".join(f", {name}={value!r}" for name, value in settings.items() if value is not None)
+        from epitune.calibration.data import spans
+
+        extent = f"{len(self.values)} values" if len(self.values) > 1 else f"{self.values[0]:g}"
+        if series := max(self.records.series):
+            extent += f" in {series + 1} series"
+        if len(self.values) > 1 or self.dates or self.counts:
+            extent += f", {spans.described(self)}"
+        names = ("likelihood", "dispersion", "sd", "n", "counts", "week", "start")
+        given = "".join(f", {name}={_shown(value)}" for name in names if (value := getattr(self, name)) is not None)
         return f"Observed({self.output!r}, {extent}{given})"
 
+    def _check_noise(self) -> None:
+        values = np.array(self.records.values)
+        for name, given in (("sd", self.sd), ("n", self.n)):
+            if given is None:
+                continue
+            each = np.broadcast_to(given, values.shape)
+            if name == "n":
+                # Where nobody was tested, nothing was observed.
+                values[(each == 0) & (values == 0)] = np.nan
+                self.records.values = values.tolist()
+            is_sound = (each > 0) & np.isfinite(each) & ((each == np.round(each)) | (name == "sd"))
+            for at in np.flatnonzero(~is_sound & ~np.isnan(values)).tolist():
+                kind = "a whole number" if name == "n" else "a number"
+                found = "there is none at this time" if np.isnan(each[at]) else f"it is {each[at]:g}"
+                raise EpituneError(f"{self.place(at)}: {name}= must give {kind} above 0 for this value, but {found}.")
+            for at in np.flatnonzero((values > each) | (values % 1 > 0)).tolist() if name == "n" else ():
+                raise EpituneError(
+                    f"{self.place(at)}: {values[at]:g} is not a number of positives among n={each[at]:g}. Give the "
+                    "number, and not a share or a percentage."
+                )
+
     def _check_settings(self) -> None:
-        if self.week and self.counts != "weekly":
+        has_weeks = self.records.period == "week" and bool(self.dates)
+        if not self.values:
+            raise EpituneError(f"There are no values in {self.source}, only blanks.")
+        if self.week in _WEEK_SYSTEMS and not has_weeks:
+            raise EpituneError(
+                f"week={self.week!r} says how a year's weeks are numbered, but {self.source} has no years with week "
+                "numbers. For dates, say whether each is that of the week='ending' or week='starting'."
+            )
+        if self.week in _WEEK_SIDES and self.counts != "weekly":
             raise EpituneError(f"week={self.week!r} is for weekly counts. Add counts='weekly', or leave it out.")
-        if self.start and not self.dates:
+        if self.start and not self.dates and self.counts != "monthly":
             raise EpituneError(
                 f"start= gives the date of the model's day 0, but {self.source} has no dates, so it is matched by day. "
                 "Leave start= out, or give dated data."
             )
 
     def _check_values(self, allow_negative: bool) -> None:
-        values = np.array(self.values)
-        if not values.size:
-            raise EpituneError(f"There are no values in {self.source}, only blanks.")
-        if np.isinf(values).any():
-            raise EpituneError(f"{self.place(int(np.isinf(values).argmax()))}: the value is infinite. Leave it blank.")
-        whole = values == np.round(values)
-        looks_counted = self.likelihood is None and whole.all() and not allow_negative
-        if (self.counted or looks_counted) and values.min() < 0:
-            index = int((values < 0).argmax())
+        records = self.records
+        values = np.array(records.values)
+        for at in np.flatnonzero(np.isinf(values)).tolist():
+            raise EpituneError(f"{self.place(at)}: the value is infinite. Leave it blank.")
+        broken = np.flatnonzero(values % 1 > 0).tolist()
+        looks_counted = self.likelihood is None and not broken and not allow_negative
+        for at in np.flatnonzero(values < 0).tolist() if self.counted or looks_counted else ():
             other = "use likelihood='normal'" if self.counted else "pass allow_negative=True"
             raise EpituneError(
-                f"{self.place(index)}: the count {values[index]:g} is negative. Correct it or leave it blank; "
-                f"if these are not counts, {other}."
+                f"{records.several}\n".lstrip()
+                + f"{self.place(at)}: the count {values[at]:g} is negative. If it corrects earlier counts, take it "
+                f"off those and leave it blank; if these are not counts, {other}."
             )
-        if self.counted and self.counts == "cumulative" and (np.diff(values) < 0).any():
-            index = int((np.diff(values) < 0).argmax()) + 1
-            raise EpituneError(
-                f"{self.place(index)}: the cumulative count falls from {values[index - 1]:g} to {values[index]:g}, "
-                "which makes a negative count. Correct it, or leave the values that were too high blank."
-            )
-        if self.counted and not whole.all():
-            index = int(whole.argmin())
+        if self.counted and broken and not records.several:
             warn(
-                f"{self.place(index)}: {values[index]:g} is not a whole number, but likelihood={self.likelihood!r} is "
-                "for counts. For rates or averages, use likelihood='normal'."
+                f"{self.place(broken[0])}: {values[broken[0]]:g} is not a whole number, but likelihood="
+                f"{self.likelihood!r} is for counts. For rates or averages, use likelihood='normal'."
+            )
+        if records.suppressed > _HARMLESS_SUPPRESSED_SHARE * len(values) and self.counts != "cumulative":
+            warn(
+                f"{records.suppressed} of the {len(values)} values in {self.source} are suppressed, and left out. "
+                "Those are the smallest counts, so a fit will be too high where counts are near the threshold."
             )
 
 
@@ -154,14 +228,26 @@ def _one_of(kind: str, given: Any, known: tuple[str, ...]) -> str | None:
     return given
 
 
-def _noise_setting(name: str, given: Any, likelihood: str | None, owner: str) -> float | None:
+def _check_owners(likelihood: Any, noise: Mapping[str, Any]) -> None:
+    for name, owner in (("dispersion", "negative_binomial"), ("sd", "normal"), ("n", "binomial")):
+        if noise[name] is not None and likelihood != owner:
+            raise EpituneError(f"{name}= belongs to likelihood={owner!r}, but the likelihood is {_shown(likelihood)}.")
+    if likelihood == "binomial" and noise["n"] is None:
+        raise EpituneError(
+            "likelihood='binomial' needs n=, the number tested: a number, a series or a column's heading."
+        )
+
+
+def _positive(name: str, given: Any) -> float | None:
     if given is None:
         return None
-    if likelihood != owner:
-        raise EpituneError(f"{name}= belongs to likelihood={owner!r}, but the likelihood is {likelihood!r}.")
     if isinstance(given, bool) or not isinstance(given, numbers.Real) or not 0 < float(given) < math.inf:
         raise EpituneError(f"{name} must be a number above 0, but it is {given!r:.80}.")
     return float(given)
+
+
+def _shown(setting: Any) -> str:
+    return "<one for each value>" if isinstance(setting, tuple) else getattr(setting, "__name__", repr(setting))
 
 
 def _iso_date(date: Any) -> str:
@@ -169,50 +255,3 @@ def _iso_date(date: Any) -> str:
         return datetime.date.fromisoformat(str(date)[:10]).isoformat()
     except ValueError:
         raise EpituneError(f"start must be a date such as '2020-02-01', but it is {date!r:.80}.") from None
-
-
-def _read(output: str, data: Any, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields that come from the data. Blanks are left out."""
-    if type(data).__module__.startswith("xarray") and data.ndim == 1:
-        data = (data.swap_dims({data.dims[0]: "date"}) if "date" in data.coords else data).to_series()
-    if isinstance(data, numbers.Real | list | tuple | range | np.ndarray):
-        if given := [name for name, value in options.items() if value is not None]:
-            raise EpituneError(f"{given[0]}= says how to read a table, but the data for {output!r} are plain numbers.")
-        return _read_numbers(f"the data for {output!r}", data)
-    return _read_table(data, options)
-
-
-def _read_numbers(source: str, data: Any) -> dict[str, Any]:
-    items: Any = np.ma.atleast_1d(np.ma.asarray(data, dtype=object))
-    if items.ndim > 1:
-        raise EpituneError(f"Observed takes one series, but {source} have the shape {items.shape}. Give one for each.")
-    values = {}
-    for day, item in enumerate(items.tolist()):
-        if item is not None and not isinstance(item, numbers.Real):
-            raise EpituneError(f"{source}, at {day}: {item!r:.40} is not a number. For a missing day, write None.")
-        if item is not None and not math.isnan(item):
-            values[day] = float(item)
-    where = {"source": source, "column": "", "date_column": "", "rows": ()}
-    return {"values": tuple(values.values()), "days": tuple(values), "dates": (), **where}
-
-
-def _read_table(data: Any, options: Mapping[str, Any]) -> dict[str, Any]:
-    import pandas as pd
-
-    from epitune.platform.tables import read_series
-
-    data = pd.Series(data) if isinstance(data, Mapping) else data
-    if isinstance(data, pd.Series) and data.index.name is None and pd.api.types.is_integer_dtype(data.index):
-        # A table's index may only number its rows, but a series' index says where each value belongs.
-        data = data if data.index.equals(pd.RangeIndex(len(data))) else data.rename_axis("day")
-    # Whether a negative value is an error depends on the likelihood, so that is checked afterwards.
-    series = read_series(data, allow_negative=True, **options)
-    present = series.notna().to_numpy()
-    index, dated = series.index[present], isinstance(series.index, pd.DatetimeIndex)
-    return {
-        "values": tuple(series[present].tolist()),
-        "days": () if dated else tuple(map(int, index)),
-        "dates": tuple(index.strftime("%Y-%m-%d")) if dated else (),
-        "rows": tuple(np.asarray(series.attrs["rows"])[present].tolist()),
-        **{name: str(series.attrs.get(name) or "") for name in ("source", "column", "date_column")},
-    }

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from epitune.platform.errors import EpituneError, unknown_name, warn
+from epitune.platform.tables import headings
 from epitune.platform.tables.cells import Column, as_text, heading_key, heading_keys, show_cell
 from epitune.platform.tables.dates import check_order, decide_order, is_unknown, read_dates
 from epitune.platform.tables.numerals import decimal_mark, read_numbers
@@ -20,10 +21,7 @@ from epitune.platform.tables.table import Table, find_table, labels
 MOST_CASES = 5_000_000
 
 HEADINGS = {
-    "report_date": heading_keys(
-        "report date, date of report, date notified of potential case, date reported, reported date, reporting date,"
-        "date report, notification date, date of notification, date notified, reported, notified"
-    ),
+    "report_date": (*headings.REPORT_DATE, "reported", "notified"),
     "arrival_date": heading_keys("arrival date, date of arrival, date arrived, date arrival, arrival, arrived"),
     "onset_date": heading_keys(
         "onset date, date of onset, date onset, onset, symptom onset, symptom onset date, date of symptom onset,"
@@ -31,7 +29,7 @@ HEADINGS = {
     ),
     "isolation_date": heading_keys("isolation date, date of isolation, date isolated, date isolation, isolation"),
     "overseas_travel": heading_keys("overseas travel, international travel, overseas, travel, imported"),
-    "count": heading_keys("number of cases reported, number of cases, case count, cases, count"),
+    "count": headings.CASE_COUNT,
 }
 EXPECTED = ("date", *(key for keys in HEADINGS.values() for key in keys))
 
@@ -55,6 +53,8 @@ def read_case_list(
     The result has a row for each case, with `report_date`, `arrival_date`, `onset_date` and `isolation_date` (NaT where
     unknown) and `overseas_travel` (False where unknown). `columns` maps any of those names, and `count` for the number
     of cases in a row, to the file's headings. `date_order` is "dmy", "mdy" or "ymd". `sheet` is one name or several.
+
+        cases = read_case_list("list.csv", columns={"onset_date": "Erkrankungsbeginn"})
     """
     check_order(date_order)
     if columns is not None and not isinstance(columns, Mapping):
@@ -78,7 +78,8 @@ def read_case_list(
 def _could_be_cases(table: Table, given: Mapping[str, str | int]) -> bool:
     if "report_date" in given:
         return bool(table.matching(given["report_date"]))
-    return bool(table.headed(HEADINGS["report_date"]) or (table.headed({"date"}) and is_case_list(table)))
+    dated = table.headed(HEADINGS["report_date"] + HEADINGS["onset_date"])
+    return bool(dated or (table.headed({"date"}) and is_case_list(table)))
 
 
 def is_case_list(table: Table) -> bool:
@@ -121,18 +122,30 @@ def case_column(table: Table, name: str, given: Mapping[str, str | int]) -> Colu
 
 def _columns_of(table: Table, given: Mapping[str, str | int]) -> dict[str, Column]:
     found = {name: column for name in HEADINGS if (column := case_column(table, name, given))}
-    for needed in (["report_date"], ["overseas_travel", "arrival_date"]):
+    needs = [["report_date", "onset_date"]]
+    # Nothing but dates and numbers, with none headed as one case's, is a series, and its rows are not cases.
+    of_one_case = [headings.describes_a_person(each.name) or headings.names_a_case(each.name) for each in table.columns]
+    if table.holding("number") and not any(of_one_case) and "count" not in given:
+        needs.append(["overseas_travel", "arrival_date"])
+    for needed in needs:
         if not found.keys() & needed:
             raise EpituneError(
                 f"{table.sheet.place} has no column for {' or '.join(needed)}; its columns are "
-                f"{labels(table.columns)}. Head one {needed[0]}, or name it: "
-                f"read_case_list(..., columns={{{needed[0]!r}: 'its heading'}})."
+                f"{labels(table.columns)}. If one holds that, name it: read_case_list(..., "
+                f"columns={{{needed[0]!r}: 'its heading'}}). For counts by day, use read_series."
             )
+    if "count" not in found:
+        for column in table.holding("number"):
+            if headings.names_a_count(column.name) and column not in found.values():
+                warn(
+                    f"{table.sheet.place}: each row is taken as one case. If column {column.label} says how many "
+                    f"cases a row stands for, pass columns={{'count': {column.label}}}."
+                )
     return found
 
 
 def _cases(table: Table, columns: Mapping[str, Column], order: str) -> pd.DataFrame:
-    unknown: Sequence[Any] = [None] * len(columns["report_date"].cells)
+    unknown: Sequence[Any] = [None] * len(table.columns[0].cells)
     frame = pd.DataFrame(
         {
             name: np.array(read_dates(columns[name], order) if name in columns else unknown, "M8[D]").astype("M8[us]")
@@ -142,7 +155,8 @@ def _cases(table: Table, columns: Mapping[str, Column], order: str) -> pd.DataFr
     if "overseas_travel" in columns:
         frame["overseas_travel"] = _travelled(columns["overseas_travel"])
     else:
-        warn(f"{table.sheet.place} has no column for overseas_travel, so the cases with an arrival date count as such.")
+        if "arrival_date" in columns:
+            warn(f"{table.sheet.place} has no column for overseas_travel, so cases with an arrival date count as such.")
         frame["overseas_travel"] = frame["arrival_date"].notna()
     if "count" in columns:
         return frame.loc[frame.index.repeat(cases_per_row(table, columns["count"]))]

@@ -9,7 +9,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -25,6 +25,14 @@ MOST_CELLS = 5_000_000
 _NO_VALUE = frozenset({"na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "-", "–", "—", ".", ".."})
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a"))
 _TEXT_FORMULA = re.compile(r'="(.*)"')
+
+
+class WeekStart(datetime.date):
+    """A date that stands for the week which it starts."""
+
+
+class MonthStart(datetime.date):
+    """A date that stands for the month which it starts."""
 
 
 class Row(NamedTuple):
@@ -62,13 +70,17 @@ class Sheet:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`name` is empty where the column has no heading; `position` counts from 1."""
+    """`name` is empty where the column has no heading; `position` counts from 1.
+
+    `aliases` are the other ways to name a column whose heading takes several rows.
+    """
 
     place: str
     name: str
     position: int
     rows: Sequence[int]
     cells: Sequence[Cell]
+    aliases: tuple[str, ...] = ()
 
     @property
     def label(self) -> str:
@@ -77,6 +89,9 @@ class Column:
     @property
     def key(self) -> str:
         return heading_key(self.name)
+
+    def only(self, kept: Sequence[int]) -> Column:
+        return replace(self, rows=[self.rows[at] for at in kept], cells=[self.cells[at] for at in kept])
 
     def where(self, index: int) -> str:
         return f"{self.place}, row {self.rows[index]}, column {self.label}"
@@ -96,7 +111,8 @@ def to_cell(value: Any) -> Cell:
     if isinstance(value, np.datetime64):
         return to_cell(pd.Timestamp(value))
     if isinstance(value, pd.Period):
-        return to_cell(value.start_time)
+        kind = {"W": WeekStart, "M": MonthStart}.get(value.freqstr.partition("-")[0], datetime.date)
+        return kind(value.start_time.year, value.start_time.month, value.start_time.day)
     if isinstance(value, datetime.date):
         return datetime.date(value.year, value.month, value.day)
     if isinstance(value, np.timedelta64 | datetime.timedelta):
@@ -138,6 +154,12 @@ def show_cell(cell: Cell) -> str:
 def heading_key(heading: Cell) -> str:
     """What is left of a heading without letter case, accents, spaces and punctuation."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", as_text(heading).casefold())))
+
+
+def label_key(label: object) -> str:
+    """A group's label, whatever its letter case, spaces and kind of dash. Signs stay: "<5" is not "5+"."""
+    text = as_text(to_cell(label)).casefold()
+    return re.sub(r"[\s_]+|(?<=\d)\.0$", "", re.sub(r"[–—−]|(?<=\d) to (?=\d)", "-", text))
 
 
 def heading_keys(headings: str) -> tuple[str, ...]:

@@ -39,7 +39,7 @@ _TIME = re.compile(
 _FILLER = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:of|de)\b")
 _SEPARATORS = re.compile(r"[-–/., '年月日년월일]+|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d)")
 _ISO_WEEK = re.compile(r"(\d{4})[- ]?w(\d\d)(?:-?(\d))?")
-_YEARS = range(1700, 2200)
+YEARS = range(1700, 2200)
 _SPREADSHEET_DAY_0 = datetime.date(1899, 12, 30)
 _SPREADSHEET_DAYS = (20_000, 80_000)
 
@@ -71,7 +71,7 @@ def _text_readings(text: str) -> Readings:
 
 
 def _in_any_order(date: datetime.date | None) -> Readings:
-    return dict.fromkeys(ORDERS, date) if date and date.year in _YEARS else {}
+    return dict.fromkeys(ORDERS, date) if date and date.year in YEARS else {}
 
 
 def _date(year: str, month: str, day: str) -> datetime.date | None:
@@ -79,13 +79,14 @@ def _date(year: str, month: str, day: str) -> datetime.date | None:
         return None
     century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
     try:
-        date = datetime.date(century + int(year), _month(month), int(day))
+        date = datetime.date(century + int(year), month_number(month), int(day))
     except ValueError:
         return None
-    return date if date.year in _YEARS else None
+    return date if date.year in YEARS else None
 
 
-def _month(text: str) -> int:
+def month_number(text: str) -> int:
+    """From 1, for a month's name or number; 0 for anything else."""
     if text.isdecimal():
         return int(text) if len(text) <= 2 else 0
     start = " " + heading_key(text)

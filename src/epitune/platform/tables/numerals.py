@@ -13,6 +13,10 @@ from numpy.typing import NDArray
 from epitune.platform.errors import EpituneError, warn
 from epitune.platform.tables.cells import Cell, Column, is_missing, show_cell
 
+# What agencies print in place of a small count.
+_SUPPRESSED = re.compile(r"\*+|[<≤]=? ?\d+|\[[a-z]\]|suppressed|redacted|masked|withheld", re.IGNORECASE)
+# These are such marks only in a column that is known to hold counts.
+_PERHAPS_SUPPRESSED = re.compile(r"[csx†‡^~]|1 ?(?:-|–|to) ?\d\d?", re.IGNORECASE)
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -39,6 +43,12 @@ def _readings(text: str) -> dict[str, float]:
 
 def is_number(cell: Cell) -> bool:
     return isinstance(cell, float) or (isinstance(cell, str) and bool(_readings(cell)))
+
+
+def is_suppressed(cell: Cell, *, among_counts: bool = False) -> bool:
+    if not isinstance(cell, str):
+        return False
+    return bool(_SUPPRESSED.fullmatch(cell) or (among_counts and _PERHAPS_SUPPRESSED.fullmatch(cell)))
 
 
 def plain_number(cell: Cell) -> float | None:

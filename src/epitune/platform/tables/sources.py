@@ -11,8 +11,8 @@ import pandas as pd
 
 from epitune.platform.errors import EpituneError
 from epitune.platform.tables.cells import Row, Sheet, to_cell
-from epitune.platform.tables.delimited import read_delimited
-from epitune.platform.tables.workbook import read_workbook
+from epitune.platform.tables.formats.delimited import read_delimited
+from epitune.platform.tables.formats.workbook import read_workbook
 
 MOST_BYTES = 50_000_000
 

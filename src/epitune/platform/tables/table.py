@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from epitune.platform.errors import EpituneError, unknown_name
 from epitune.platform.tables.cells import Cell, Column, Row, Sheet, as_text, heading_key, is_missing
 from epitune.platform.tables.dates import is_date
-from epitune.platform.tables.delimited import CODE_PAGES
-from epitune.platform.tables.numerals import is_number
+from epitune.platform.tables.formats.delimited import CODE_PAGES
+from epitune.platform.tables.numerals import is_number, is_suppressed
+from epitune.platform.tables.stacked_header import joined_header
 
 _MOST_TITLE_ROWS = 60
 _SAMPLED_ROWS = 500
@@ -41,8 +42,12 @@ class Table:
             [column for column in self.columns if column.name == text]
             or self.headed({heading_key(text)} - {""})
             or self.headed(set(map(heading_key, spellings)) - {""})
+            or [column for column in self.columns if heading_key(text) in set(map(heading_key, column.aliases)) - {""}]
             or [column for column in self.columns if str(column.position) == text]
         )
+
+    def only(self, kept: Sequence[int]) -> Table:
+        return Table(self.sheet, [column.only(kept) for column in self.columns])
 
     def find(self, name: str | int) -> Column:
         found = self.matching(name)
@@ -77,19 +82,26 @@ def kind_of(cell: Cell) -> str | None:
 
 def main_kind(cells: Sequence[Cell]) -> str | None:
     """Numbers and dates win a tie with text, so that a bad cell among a few is reported and not overlooked."""
-    counts = Counter(map(kind_of, cells[:: len(cells) // _SAMPLED_ROWS + 1]))
+    sample = cells[:: len(cells) // _SAMPLED_ROWS + 1]
+    counts = Counter(map(kind_of, sample))
+    if counts["number"] and counts["text"]:
+        counts["text"] -= sum(map(is_suppressed, sample))
     kind = max(("date", "number", "text"), key=counts.__getitem__)
     return kind if counts[kind] else None
 
 
 def find_table(sheet: Sheet, expected: Iterable[str | int]) -> Table:
     """The sheet's table. Headings that the caller expects help to tell the header from a title."""
-    header, rows = sheet.header, sheet.rows
+    header, rows, aliases = sheet.header, sheet.rows, dict[int, tuple[str, ...]]()
     if header is None:
-        header, rows = _split_header(rows, {heading_key(name) for name in expected if isinstance(name, str)})
+        keys = {heading_key(name) for name in expected if isinstance(name, str)}
+        header, rows = _split_header(rows, keys)
         rows = without_notes(rows)
         if header is not None:
             rows = [row for row in rows if row.cells != header.cells and not _is_comment(row)]
+            at = sheet.rows.index(header)
+            above = sheet.rows[at - 1] if at and not _MARKED_NOTE.match(as_text(sheet.rows[at - 1].filled[0])) else None
+            header, aliases, rows = joined_header(above, header, rows, keys)
             if sheet.delimiter:
                 header = _fitted_header(header, rows, sheet)
     numbers = [row.number for row in rows]
@@ -97,7 +109,7 @@ def find_table(sheet: Sheet, expected: Iterable[str | int]) -> Table:
     for index in range(max(len(row.cells) for row in [*rows, header or Row(0, [])])):
         name, cells = as_text(header.at(index)) if header else "", [row.at(index) for row in rows]
         if name or any(cell is not None for cell in cells):
-            columns.append(Column(sheet.place, name, index + 1, numbers, cells))
+            columns.append(Column(sheet.place, name, index + 1, numbers, cells, aliases.get(index, ())))
     return Table(sheet, columns)
 
 
