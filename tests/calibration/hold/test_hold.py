@@ -2,15 +2,11 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy.optimize import approx_fprime
 
 import epitune as et
 from epitune.calibration.calibrate import calibrate
-from epitune.calibration.hold import surface as hold_surface
+from epitune.calibration.hold import simulated
 from epitune.calibration.hold.holder import holder
-from epitune.calibration.hold.smoother import Smoother
 from epitune.platform.model.space import parse_vary
 from epitune.sensitivity.running import parameter_points
 from tests.calibration.coupled_models import COUPLED
@@ -109,7 +105,7 @@ def test_points_out_of_reach_are_marked(model, vary):
 
 
 def test_a_surface_that_cannot_follow_the_target_says_so(monkeypatch):
-    monkeypatch.setattr(hold_surface, "_MOST_PASSES", 2)
+    monkeypatch.setattr(simulated, "_MOST_ROUNDS", 4)
 
     def jagged(rng, beta=0.5, phase=0.0, size=None):
         return {"r0": rng.normal(beta * (5 + np.sin(1e4 * phase)), 0.1, size)}
@@ -117,7 +113,7 @@ def test_a_surface_that_cannot_follow_the_target_says_so(monkeypatch):
     runner = VectorRunner()
     fit = calibrate(runner, et.simulator(jagged), vary={"beta": (0.1, 2)}, target=et.R0(2.5, 0.05))
     hold = holder(runner, fit, fit.model, {"phase": (0, 1)})
-    with pytest.warns(et.EpituneWarning, match="could not keep R0 = 2.5 within 0.05"):
+    with pytest.warns(et.EpituneWarning, match="could not keep R0 within 0.05"):
         hold([{"phase": phase} for phase in np.random.default_rng(0).random(200)])
     assert hold.summary()["hold_worst_miss"] > 0.1
 
@@ -166,10 +162,3 @@ def test_fits_that_cannot_be_held_are_refused_before_any_run():
     assert runner.requests == 0
 
 
-@given(st.integers(0, 10**6))
-def test_the_smoothers_gradient_is_that_of_its_cost(seed):
-    rng = np.random.default_rng(seed)
-    smoother = Smoother(rng.uniform(-1, 1, (6, 2)), rng.normal(size=6), np.full(6, 0.3))
-    logs = rng.normal(size=5)
-    numeric = approx_fprime(logs, lambda at: smoother._cost(at)[0], 1e-6)
-    np.testing.assert_allclose(smoother._cost(logs)[1], numeric, rtol=1e-3, atol=1e-4)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from epitune.platform.model.outputs import Floats
 from epitune.platform.model.space import Factor
 
 _LOG_FROM_RATIO = 50.0
+_BISECTIONS = 30
 
 
 @dataclass(frozen=True)
@@ -74,3 +76,11 @@ def choice_position(factor: Factor, value: Any) -> int:
     """Where `value` stands among the factor's choices, which may be arrays."""
     same = (index for index, choice in enumerate(factor.choices) if choice is value or np.array_equal(choice, value))
     return next(same)
+
+
+def last_accepted(accepts: Callable[[float], bool], inside: float, outside: float) -> float:
+    """The edge of what `accepts` allows, between a number that it does and one that it does not."""
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if accepts(middle) else (inside, middle)
+    return inside

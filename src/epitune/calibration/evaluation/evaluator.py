@@ -59,7 +59,8 @@ class Sample:
 class Evaluator:
     """`groups` lists the targets, by position, that read the same runs: those of the model, or of one probe.
 
-    `series` shares the runs of the group `series_group`, which may hold no target.
+    `series` shares the runs of the group `series_group`, which may hold no target. Failed replicates are left out
+    of estimates, and are NaN in a series. Set `exploring` while the runs are ones that the result will not rest on.
     """
 
     def __init__(
@@ -69,7 +70,7 @@ class Evaluator:
         self.values = np.array([estimator.value for estimator in estimators])
         self.tolerances = np.array([estimator.tolerance for estimator in estimators])
         self.model = series.model if series else estimators[0].model
-        self.spent = 0
+        self.spent, self.exploring = 0, False
         self._label, self._streams = label, 0
         readers: dict[int, tuple[Simulator, list[int]]] = {}
         if series is not None:
@@ -123,7 +124,7 @@ class Evaluator:
         series = self.series if group == self.series_group else None
         outputs = [output for index in targets for output in self.estimators[index].outputs]
         outputs += series.outputs if series else ()
-        runs = self.runner.run(simulator, list(points.values()), list(dict.fromkeys(outputs)))
+        runs = self.runner.run(simulator, list(points.values()), list(dict.fromkeys(outputs)), exploring=self.exploring)
         for index in targets:
             for sample, new in zip(points, self.estimators[index].columns(runs), strict=True):
                 sample.columns[index] = np.hstack([sample.columns[index], new]) if index in sample.columns else new

@@ -62,6 +62,7 @@ def run_search(
                     known[key] = evaluator.sample(proposal.params, proposal.stream)
                 batch.append(known[key])
             before = {sample: sample.cost for sample in batch}
+            evaluator.exploring = all(proposal.stage in sampler.exploring for proposal in proposals)
             evaluator.run(batch, [proposal.replicates for proposal in proposals])
             for trial, sample in zip(trials, batch, strict=True):
                 loss, attributes = score(sample) if sample.valid else (math.nan, {"valid": False})

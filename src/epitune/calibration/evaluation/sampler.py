@@ -93,8 +93,11 @@ def spent(results: Sequence[Result]) -> int:
 class BatchSampler(BaseSampler):
     """A subclass gives `plan`. Asked for a trial when it plans none, as by `fit.optuna.optimize`, it draws at random.
 
-    `explorer` is a user's sampler, for the proposals that leave their parameters open.
+    `explorer` is a user's sampler, for the proposals that leave their parameters open. The result does not rest on
+    runs of the stages in `exploring`, so no number of failures among them is too many.
     """
+
+    exploring: tuple[str, ...] = ("scan", "search")
 
     def __init__(self, factors: Sequence[Factor], *, seed: int = 0, explorer: BaseSampler | None = None) -> None:
         self.factors, self.seed, self.explorer = list(factors), seed, explorer

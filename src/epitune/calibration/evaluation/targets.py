@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from epitune.platform.errors import EpituneError
@@ -17,6 +17,9 @@ class R0:
     """A basic reproduction number, by the named definition: by default the model's first, else the mean of `r0`.
 
     The true R0 at the fitted parameters is within `tolerance` of `value`, at 95%. The default is 1% of `value`.
+
+    Example:
+        >>> fit = study.calibrate(model, vary={"beta": (0.01, 2.0)}, target=et.R0(2.5, tolerance=0.05))
     """
 
     value: float
@@ -33,14 +36,24 @@ class R0:
 
 @dataclass(frozen=True)
 class Target:
-    """A value for the mean of a scalar output.
+    """A value for the mean of a scalar output, for one of its quantiles, or for its pooled ratio to another.
 
-    The true mean at the fitted parameters is within `tolerance` of `value`, at 95%. The default is 1% of `value`.
+    The true value at the fitted parameters is within `tolerance` of `value`, at 95%. The default is 1% of `value`.
+    `quantile` is a share, such as 0.5 for the median. With `per`, the target is the output's sum over all replicates,
+    divided by that of the output named.
+
+    Example:
+        >>> et.Target("attack_rate", 0.6, tolerance=0.01)
+        >>> et.Target("peak_beds", 120, tolerance=5, quantile=0.9)
+        >>> et.Target("deaths", 0.02, tolerance=0.001, per="cases")
     """
 
     output: str
     value: float
     tolerance: float | None = None
+    _: KW_ONLY
+    quantile: float | None = None
+    per: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.output, str):
@@ -48,6 +61,25 @@ class Target:
                 f"Target takes an output's name first, as in Target('attack_rate', 0.6), but got {self.output!r:.80}."
             )
         _settle(self, f"The target for {self.output}")
+        if self.per is not None and (not isinstance(self.per, str) or self.per == self.output):
+            raise EpituneError(f"per= must name another output to divide by, but it is {self.per!r:.80}.")
+        if self.quantile is None:
+            return
+        if not 0 < _number("quantile", self.quantile) < 1:
+            raise EpituneError(f"quantile must be above 0 and below 1, as 0.9 is for 90%, but it is {self.quantile!r}.")
+        if self.per is not None:
+            raise EpituneError(
+                "A pooled ratio is one number, so it has no quantile. Give quantile= or per=. For a quantile of each "
+                "run's own ratio, add that as an output with model.derive."
+            )
+        object.__setattr__(self, "quantile", float(self.quantile))
+
+    @property
+    def label(self) -> str:
+        """What the target is called in a sentence."""
+        if self.quantile is None:
+            return f"{self.output} per {self.per}" if self.per else self.output
+        return f"{self.output} ({'median' if self.quantile == 0.5 else f'{100 * self.quantile:g}% quantile'})"
 
 
 def _settle(target: R0 | Target, subject: str) -> None:

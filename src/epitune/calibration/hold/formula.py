@@ -3,68 +3,74 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.optimize import brentq, least_squares
 
-from epitune.calibration.evaluation.axes import Axis
+from epitune.calibration.evaluation.axes import Axis, last_accepted
 from epitune.calibration.evaluation.estimates import Estimator, Params
+from epitune.platform.errors import EpituneError
 from epitune.platform.model.outputs import Floats
+from epitune.platform.model.space import refusal
 
 _PRECISION = 1e-14
 _SECANT_STEPS, _GRID = 8, 17
+# The miss, in tolerances, that keeps a step away from what validators refuse.
+_REFUSED = 1e12
 
 
-class FormulaHold:
+class FormulaSolver:
     """Every point starts from the fit, so its solution does not depend on the other points."""
+
+    method, spent = "exact formula", 0
 
     def __init__(self, estimators: Sequence[Estimator], axes: Sequence[Axis], start: Params) -> None:
         self._estimators, self._axes, self._start = estimators, axes, start
-        self.parameters = tuple(axis.name for axis in axes)
-        self._values = np.array([estimator.value for estimator in estimators])
         self._tolerances = np.array([estimator.tolerance for estimator in estimators])
-        self._worst = np.zeros(len(estimators))
+        self.notes: list[str] = []
 
-    def __call__(self, points: Sequence[Params]) -> dict[str, Floats]:
-        solved = np.full((len(points), len(self._axes)), np.nan)
-        for row, point in zip(solved, points, strict=True):
-            values, misses = self._solve_one(point) if len(self._axes) == 1 else self._solve_several(point)
-            if np.all(np.abs(misses) <= self._tolerances):
-                row[:] = values
-                self._worst = np.maximum(self._worst, np.abs(misses))
-        return dict(zip(self.parameters, solved.T, strict=True))
+    def solve(self, points: Sequence[Params], wanted: Floats, budget: float) -> Floats:
+        """Values, misses and the misses' errors, each with a row for each point. Out of reach, the values are NaN."""
+        found = np.zeros((3, len(points), len(self._axes)))
+        solve = self._solve_one if len(self._axes) == 1 else self._solve_several
+        for row, point in enumerate(points):
+            found[:2, row] = solve(point, wanted[row])
+        found[0, ~np.all(np.abs(found[1]) <= self._tolerances, axis=1)] = np.nan
+        return found
 
-    def summary(self) -> dict[str, float | str]:
-        worst = int(np.argmax(self._worst / self._tolerances))
-        return {
-            "hold_target": " and ".join(f"{each} ± {each.tolerance:g}" for each in self._estimators),
-            "hold_method": "exact formula",
-            "hold_worst_miss": float(self._worst[worst]),
-        }
+    def _formulas(self, params: Params) -> list[float]:
+        """NaN where the model's validators refuse the point."""
+        try:
+            return [estimator.formula(params) for estimator in self._estimators]
+        except EpituneError:
+            if refusal(self._estimators[0].model, params) is None:
+                raise
+            return [math.nan] * len(self._estimators)
 
-    def _solve_one(self, point: Params) -> tuple[Sequence[float], Sequence[float]]:
-        (axis,), (estimator,) = self._axes, self._estimators
+    def _solve_one(self, point: Params, wanted: Floats) -> tuple[Sequence[float], Sequence[float]]:
+        (axis,), target = self._axes, float(wanted[0])
 
         def miss(value: float) -> float:
-            return estimator.formula({**point, axis.name: round(value) if axis.integer else value}) - estimator.value
+            return self._formulas({**point, axis.name: round(value) if axis.integer else value})[0] - target
 
         start = self._start[axis.name]
-        found = None if axis.integer else _by_secant(miss, axis, start, estimator.value)
+        found = None if axis.integer else _by_secant(miss, axis, start, target)
         value, left = found or _by_bracket(miss, axis, start)
         return [value], [left]
 
-    def _solve_several(self, point: Params) -> tuple[Sequence[float], Floats]:
-        def values(position: Floats) -> list[float]:
-            return [axis.value(at) for axis, at in zip(self._axes, position, strict=True)]
+    def _solve_several(self, point: Params, wanted: Floats) -> tuple[Sequence[float], Floats]:
+        def values(position: Floats) -> dict[str, float]:
+            return {axis.name: axis.value(at) for axis, at in zip(self._axes, position, strict=True)}
 
         def misses(position: Floats) -> Floats:
-            params = {**point, **dict(zip(self.parameters, values(position), strict=True))}
-            return (np.array([each.formula(params) for each in self._estimators]) - self._values) / self._tolerances
+            found = (np.array(self._formulas({**point, **values(position)})) - wanted) / self._tolerances
+            return np.where(np.isnan(found), _REFUSED, found)
 
         start = np.clip([axis.position(self._start[axis.name]) for axis in self._axes], 0, 1)
         found = least_squares(misses, start, bounds=(0, 1), xtol=_PRECISION, ftol=_PRECISION, gtol=_PRECISION)
-        return values(found.x), found.fun * self._tolerances
+        return list(values(found.x).values()), found.fun * self._tolerances
 
 
 def _by_secant(miss: Callable[[float], float], axis: Axis, start: float, target: float) -> tuple[float, float] | None:
@@ -84,10 +90,16 @@ def _by_secant(miss: Callable[[float], float], axis: Axis, start: float, target:
 def _by_bracket(miss: Callable[[float], float], axis: Axis, start: float) -> tuple[float, float]:
     """The crossing nearest to `start`; with none, the value that comes nearest to the target."""
     misses = {value: miss(value) for value in sorted({start, *map(axis.value, np.linspace(0, 1, _GRID))})}
+    for pair in list(itertools.pairwise(misses)):
+        if math.isnan(misses[pair[0]]) != math.isnan(misses[pair[1]]):
+            inside, outside = pair[:: -1 if math.isnan(misses[pair[0]]) else 1]
+            edge = last_accepted(lambda value: not math.isnan(miss(value)), inside, outside)
+            misses[edge] = miss(edge)
+    misses = dict(sorted(misses.items()))
     if crossings := [pair for pair in itertools.pairwise(misses) if misses[pair[0]] * misses[pair[1]] < 0]:
         low, high = min(crossings, key=lambda pair: abs(sum(pair) / 2 - start))
         root = brentq(miss, low, high, xtol=0.25 if axis.integer else 1e-300, rtol=_PRECISION, disp=False)
         misses = {
             value: miss(value) for value in ({int(np.floor(root)), int(np.ceil(root))} if axis.integer else [root])
         }
-    return min(misses.items(), key=lambda item: abs(item[1]))
+    return min(misses.items(), key=lambda item: math.inf if math.isnan(item[1]) else abs(item[1]))
