@@ -160,5 +160,3 @@ def test_fits_that_cannot_be_held_are_refused_before_any_run():
         with pytest.raises(et.EpituneError, match=words):
             holder(runner, fit, fit.model, {"c": (0, 1)})
     assert runner.requests == 0
-
-

@@ -187,7 +187,7 @@ class Estimator:
                 runs.require_finite(output, except_failed=True)
         finished = ~runs.failed
         values = np.array([runs.values[output][finished] for output in self.outputs])
-        return np.split(values, np.cumsum(finished)[runs.ends[:-1] - 1], axis=1)
+        return np.split(values, np.cumsum(finished)[runs.ends[:-1] - 1].tolist(), axis=1)
 
     def estimate(self, params: Params, columns: Floats | None) -> Estimate:
         """The estimate from one point's `columns`, of which a formula has none."""
@@ -261,7 +261,7 @@ def target_names(estimators: Sequence[Estimator]) -> list[str]:
 def sd_and_skew(deviations: Floats, mean: float) -> tuple[float, float]:
     count, squares = len(deviations), deviations * deviations
     variance = float(squares.mean())
-    if variance <= max((_ROUND_OFF * mean) ** 2, 1e-200) or count == 1:
+    if variance <= max(1e-200, (_ROUND_OFF * mean) ** 2) or count == 1:
         return 0.0, 0.0
     return math.sqrt(variance * count / (count - 1)), float((squares * deviations).mean()) / variance**1.5
 

@@ -38,7 +38,7 @@ def summary(values: Floats, quantile: float, value: float, tolerance: float) -> 
     finite = ordered.clip(known.min() - _BEYOND * tolerance, known.max() + _BEYOND * tolerance)
     # Ranks that hold the quantile between them at 95%, whatever the distribution.
     below = special.bdtr(np.arange(count), count, quantile)
-    low, high = max(np.searchsorted(below, 0.025) - 1, 0), min(np.searchsorted(below, 0.975), count - 1)
+    low, high = max(int(below.searchsorted(0.025)) - 1, 0), min(int(below.searchsorted(0.975)), count - 1)
     order = [float(ordered[rank]) for rank in (math.ceil(quantile * count / _SLACK) - 1, low, high)]
     mean = float(np.quantile(finite, quantile, method="median_unbiased"))
     # The SD of a sample quantile is sqrt(p (1 - p)) times the slope of the quantile function (Siddiqui 1960).

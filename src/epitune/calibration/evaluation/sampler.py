@@ -201,7 +201,8 @@ class BatchSampler(BaseSampler):
 
     def _result(self, trial: FrozenTrial) -> Result:
         found = trial.user_attrs
-        estimates = [Estimate(*(math.nan if each is None else each for each in row)) for row in found["estimates"]]
+        rows: list[list[Any]] = [[math.nan if each is None else each for each in row] for row in found["estimates"]]
+        estimates = [Estimate(*row) for row in rows]
         loss = math.nan if trial.value is None else trial.value
         asked = found["stage"], found["stream"], found["batch"], found["replicates"]
         return Result(trial.number, self._params(trial.params), *asked, estimates, loss, found)

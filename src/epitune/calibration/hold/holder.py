@@ -111,7 +111,9 @@ class Holding:
                 raise EpituneError(f"{name} needs at least two choices to vary, but it has {given!r}.")
             return Factor(name, choices=tuple(self.wanted(name, each) for each in given), units=target.units)
         low = 0.0 if target.definition else -math.inf
-        return _factor(self.model, Parameter(name, float, low, low_allowed=False, units=target.units), given)
+        return _factor(
+            self.model, Parameter(name, float, low, low_allowed=False, units=target.units), given, alone=False
+        )
 
 
 class HoldSolver:

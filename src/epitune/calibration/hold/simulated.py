@@ -32,7 +32,7 @@ _Rows = NDArray[np.intp]
 
 # In tolerances: the emulator's RMS error at which it is done, which is below one fit's since its kernel is itself an
 # estimate; the most at any point; the error of each check of a small design, and of a large one; that of the fit.
-_GOAL, _WORST, _WHOLE_CHECK_SE, _SAMPLED_CHECK_SE, _FIT_SE = 0.43, 1.0, 0.9, 0.5, 0.5
+_GOAL, _WORST, _WHOLE_CHECK_SE, _SAMPLED_CHECK_SE, _FIT_SE = 0.40, 1.0, 0.9, 0.5, 0.5
 # A design up to this size is checked at every point, and a larger one at a few.
 _CHECKED_WHOLE, _SAMPLED_CHECKS = 64, 8
 # The points at which the rounds follow the emulator's error.
@@ -76,8 +76,14 @@ class SimulatedSolver:
             # The fit is a solution already, and on a small budget it is worth more than all that can be run.
             sds = self._usual_sds
             counts = np.maximum((sds / _FIT_SE) ** 2, 1)
-            known = [Estimate(e.value, sd * e.tolerance, int(n)) for e, sd, n in zip(estimators, sds, counts, strict=True)]
-            self._points, self._wanted, self._trials = [{}], self._evaluator.values[None], [Trial(0, self._start, known)]
+            known = [
+                Estimate(e.value, sd * e.tolerance, int(n)) for e, sd, n in zip(estimators, sds, counts, strict=True)
+            ]
+            self._points, self._wanted, self._trials = (
+                [{}],
+                self._evaluator.values[None],
+                [Trial(0, self._start, known)],
+            )
 
     @property
     def spent(self) -> int:
@@ -180,7 +186,7 @@ class SimulatedSolver:
             count = int(min(max(_SAMPLED_CHECKS, len(ends) + 4), room / (1 + 3 * self._random)))
             chosen, se = np.array(list(dict.fromkeys(ends + spread))[:count], dtype=np.intp), _SAMPLED_CHECK_SE
         if not chosen.size:
-            return _Check(chosen, *np.empty((2, 0, len(self._axes))), True)
+            return _Check(chosen, predicted[:0], predicted[:0], True)
         rows, positions, predicted = rows[chosen], positions[chosen], predicted[chosen]
         sds = surface.sds(rows, positions)
         counts = np.maximum((sds.max(axis=1) / se) ** 2, max(LEAST_CHECK * self._random, self._least_replicates()))
@@ -217,8 +223,8 @@ class SimulatedSolver:
                 miss, se = found[1:, check.rows[place], target]
                 where = f": it misses by {miss:.2g} ± {Z95 * se:.2g} at {show_params(params[check.rows[place]])}"
             self.notes.append(
-                f"hold= could not keep {wanted} everywhere{where}. Narrow the ranges of the inputs, or calibrate with a "
-                "wider tolerance or a wider range."
+                f"hold= could not keep {wanted} everywhere{where}. Narrow the ranges of the inputs, or calibrate with "
+                "a wider tolerance or a wider range."
             )
         elif Z95 * error > 1:
             self.notes.append(
@@ -267,7 +273,9 @@ class SimulatedSolver:
 
 
 def _is_fitted_model(model: Simulator, fit: Fit) -> bool:
-    own, fitted = ({n: identity_of(v) for n, v in each.params.items() if n not in fit.params} for each in (model, fit.model))
+    own, fitted = (
+        {n: identity_of(v) for n, v in each.params.items() if n not in fit.params} for each in (model, fit.model)
+    )
     return model.function is fit.model.function and own == fitted
 
 

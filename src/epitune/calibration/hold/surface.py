@@ -143,7 +143,7 @@ class Surface:
         return steps / np.maximum(np.abs(steps).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
 
     def solve(self, rows: Any, start: Floats) -> Floats:
-        """The positions that miss least: by Newton's method from `start`, or failing that from the best of a scatter."""
+        """The positions that miss least: by Newton's method from `start`, or else from the best of a scatter."""
         positions, losses = self._descend(rows, np.tile(start, (len(rows), 1)))
         if (stuck := np.flatnonzero(losses > 1)).size:
             starts = space_filling(_STARTS * len(start), len(start), seed=0)
