@@ -225,6 +225,7 @@ def test_a_worker_gets_what_the_validators_made(study):
         ({"config.sus[3]": (0, 1)}, "config.sus has 3 values"),
         ({"config.disease.beta.x": (0, 1)}, "has no parts"),
         ({"config..beta": (0, 1)}, "is no path"),
+        ({"config.a/b": (0, 1)}, "netCDF forbids"),
         ({"config.name": (0, 1)}, "'flu', which is no number"),
         ({"config.disease": (0, 1)}, "no number.*'config.disease.beta'"),
         ({"config.disease": [0, 1, 2]}, "no number.*'config.disease.beta'"),

@@ -83,6 +83,8 @@ def test_kinds_of_result(study, result, expected):
         (pd.DataFrame({"t": HALF_DAYS, "x": 2 * HALF_DAYS}), "t", HALF_DAYS),
         (pd.DataFrame({"x": 2 * HALF_DAYS}, pd.to_timedelta(HALF_DAYS, "D")), "day", HALF_DAYS),
         ({"t": HALF_DAYS, "x": 2 * HALF_DAYS}, "day", HALF_DAYS),
+        ({"dates": pd.date_range("2021-01-05", periods=2, freq="7D"), "x": [2, 16]}, "day", [1, 8]),
+        (pd.DataFrame({"date": pd.date_range("2021-01-05", periods=1, tz="Asia/Tokyo"), "x": [2]}), "day", [1]),
         ({"x": pd.Series({20: 40, 10: 20})}, "day", [10, 20]),
         ({"x": pd.Series([0, 2], pd.Index([0.0, 1.0], name="time"))}, "day", [0, 1]),
         (pd.DataFrame({"date": ["2021-01-05", "2021-01-12"], "x": [2, 16]}), "day", [1, 8]),

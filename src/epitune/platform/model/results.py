@@ -19,7 +19,7 @@ import numpy as np
 from epitune.platform.errors import EpituneError, show_value
 
 TIME_NAMES = ("t", "time", "day", "date")
-_TIME_KEYS = frozenset(TIME_NAMES)
+_CLOCKS = dict.fromkeys((*TIME_NAMES, "times", "days", "dates")).keys()
 _SCALARS = frozenset({float, bool, np.float64, np.int64, np.bool_})
 _LARGEST_FLOAT = int(sys.float_info.max)
 # Stands for an output that is not numbers, and is left out.
@@ -46,7 +46,7 @@ class Form(NamedTuple):
     """All of one value but its numbers. `source` is where its labels came from.
 
     It is "pandas", "xarray", "dataset" (along a dimension that a Dataset's larger variables share), "clock" (a dict's
-    entry `t`, `time`, `day` or `date`), or "beside" (an array as long as that entry). A plain array has none.
+    entry of times, such as `t`), or "beside" (an array as long as that entry). A plain array has none.
     """
 
     shape: tuple[int, ...]
@@ -94,7 +94,7 @@ def unpack(result: Any, owner: str) -> dict[str, Any]:
             return {name: _from_xarray(name, variable, shared) for name, variable in result.items()}
         result = as_dict(result, owner)
     outputs = {name: value if type(value) in _SCALARS else convert(name, value) for name, value in result.items()}
-    if not _TIME_KEYS.isdisjoint(outputs):
+    if not _CLOCKS.isdisjoint(outputs):
         _label_by_clock(result, outputs)
     return outputs
 
@@ -121,7 +121,7 @@ def labels_of(index: Any, name: str = "") -> np.ndarray:
     labels = np.asarray(index) if hasattr(index, "dtype") else np.fromiter(index, object)
     if labels.dtype.kind == "O":
         labels = _typed(labels.tolist())
-    if labels.dtype.kind in "US" and name.lower() in TIME_NAMES and all(str(text)[4:5] == "-" for text in labels):
+    if labels.dtype.kind in "US" and name.lower() in _CLOCKS and all(str(text)[4:5] == "-" for text in labels):
         with contextlib.suppress(ValueError):
             labels = labels.astype("M8[ns]")
     if labels.dtype.kind == "m":
@@ -133,7 +133,8 @@ def _typed(items: list[Any]) -> np.ndarray:
     if all(isinstance(item, numbers.Real | np.bool_) for item in items):
         return np.array(items)
     if all(isinstance(item, datetime.date | np.datetime64) for item in items):
-        return np.array(items, dtype="M8[ns]")
+        local = [item.replace(tzinfo=None) if isinstance(item, datetime.datetime) else item for item in items]
+        return np.array(local, dtype="M8[ns]")
     return np.array([str(item) for item in items])
 
 
@@ -249,11 +250,15 @@ def _is_record(series: Any) -> bool:
 
 def _label_by_clock(result: Mapping[str, Any], outputs: dict[str, Any]) -> None:
     """In {"t": times, "infected": counts}, the counts are at those times."""
-    key = next((key for key in TIME_NAMES if key in result and np.ndim(result[key]) == 1), None)
+    key = next((key for key in _CLOCKS if key in result and np.ndim(result[key]) == 1), None)
     if key is None or (times := labels_of(np.asarray(result[key]), key)).dtype.kind not in "ifM":
         return
     if times.dtype.kind != "M" and np.array_equal(times, np.arange(len(times))):
         return
+    if times.dtype.kind == "M":
+        if not (np.all(times[1:] >= times[:-1]) and len(outputs) > 1):
+            return
+        del outputs[key]  # they become labels, so they are not text that is left out
     axis = Axis.of("", times)
     for name, value in outputs.items():
         if isinstance(value, np.ndarray) and len(times) in value.shape:

@@ -187,6 +187,8 @@ def _checked(path: str, old: Any, new: Any) -> Any:
     if old is not None and new is not None and is_number(new) and not is_number(old):
         inside = paths_in(old, path)
         advice = f" Name a number inside it, such as {inside[0]!r}." if inside else ""
+        if isinstance(old, str) and re.fullmatch(r"-?\d+[eE][-+]?\d+", old):
+            advice = " YAML reads 1e-3 as text: write it with a point, as 1.0e-3."
         raise EpituneError(f"{path} is {show_value(old)}, which is no number, so it cannot be set to {new!r}.{advice}")
     if is_number(old) and isinstance(new, str):
         raise EpituneError(f"{path} is a number, so it cannot be set to the text {new!r}.")

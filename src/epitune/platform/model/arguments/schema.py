@@ -118,6 +118,8 @@ class Schema:
         return value.item() if isinstance(value, np.generic) else value
 
     def parameter_at(self, name: str, values: Mapping[str, Any]) -> Parameter:
+        if isinstance(name, str) and "/" in name:
+            raise EpituneError(f"{name!r} cannot be a name in results, since netCDF forbids '/'. Rename that key.")
         if name in self._declared_paths:
             return self._declared_paths[name]
         path, steps = self._follow(name, values)
