@@ -10,7 +10,7 @@ import numpy as np
 
 from epitune.platform.errors import EpituneError, unknown_name
 from epitune.platform.model.dimensions import is_time
-from epitune.platform.model.results import TEXT, Form, Labelled, as_dict, convert, unpack
+from epitune.platform.model.results import FROM_A_CLOCK, TEXT, Form, Labelled, as_dict, convert, unpack
 
 Derivations = Mapping[str, Callable[[Any], Any]]
 
@@ -125,7 +125,7 @@ def restored(value: Any, name: str) -> Any:
     if not isinstance(value, Labelled):
         return value.astype(float) if isinstance(value, np.ndarray) else float(value)
     values, axes = value.values.astype(float), [axis for axis in value.form.axes if axis]
-    if value.form.source in ("clock", "beside"):
+    if value.form.source in FROM_A_CLOCK:
         return values
     if value.form.source == "pandas" and values.ndim <= 2:
         import pandas as pd

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +11,6 @@ from epitune.platform.errors import EpituneError, show_value
 from epitune.platform.model.dimensions import (
     Dimension,
     are_prefixes,
-    dates_of,
     declared_dimension,
     dimension,
     is_time,
@@ -21,14 +19,12 @@ from epitune.platform.model.dimensions import (
     tidy,
 )
 from epitune.platform.model.outputs import Floats, Output, padded
-from epitune.platform.model.results import Axis, Form, labels_of
+from epitune.platform.model.resampling import resampled
+from epitune.platform.model.results import FROM_A_CLOCK, Form, labels_of
 
 # A series along one of these, labelled 0, 1, 2, ..., is on `day` as a plain array is.
 _COUNTERS = ("", "step", "tick", "timestep", "index")
-_FROM_A_CLOCK = ("clock", "beside")
 _PADDING_OF_RESAMPLED = {"last": "last", "sum": "zero"}
-# Ten thousand years: times that span more are not in days.
-_MOST_RESAMPLED_DAYS = 3_652_500
 # In steps of the grid. Any times at all lie on a grid that is fine enough.
 _WIDEST_GAP_OF_A_GRID = 1000
 
@@ -73,7 +69,7 @@ class Layout:
         for axis, (each, keys) in enumerate(self._placements):
             if keys is None:
                 continue
-            positions = positions_in(keys, keys_of(_labels(form, axis)))
+            positions = positions_in(keys, keys_of(form.labels(axis)))
             if rows.shape[axis + 1] < len(keys) or not np.array_equal(positions, np.arange(len(keys))):
                 pad = None if self.pad == "last" and each.labels.dtype.kind in "Ub" else self.pad
                 along = _scattered(np.moveaxis(rows, axis + 1, 0), positions, len(keys), pad)
@@ -87,39 +83,7 @@ class Layout:
             order = [names.index(name) for name in declared]
             form = Form(tuple(form.shape[i] for i in order), tuple(form.axes[i] for i in order), form.source)
             rows = None if rows is None else rows.transpose(0, *(i + 1 for i in order))
-        return self._resampled(form, rows) if self._output.resample else (form, rows)
-
-    def _resampled(self, form: Form, rows: Any) -> tuple[Form, Any]:
-        dims = self._output.dims or [axis.name if axis else "" for axis in form.axes]
-        timed = [
-            position
-            for position, (axis, dim) in enumerate(zip(form.axes, dims, strict=False))
-            if axis and axis.labels.dtype.kind in "ifM" and (len(dims) == 1 or is_time(dim) or "M8" in axis.dtype)
-        ]
-        if not timed and form.shape == (0,):
-            return Form((0,)), rows
-        if not timed and len(form.shape) == 1 and not form.axes:  # a dict's times that happen to be 0, 1, 2, ...
-            timed = [0]
-        if len(timed) != 1 or not np.isfinite(times := keys_of(_labels(form, timed[0])).astype(float)).all():
-            raise EpituneError(
-                f"The output {self._name!r} is declared with resample=, which needs a finite time for each value. "
-                "Return it as a Series indexed by time, in a DataFrame with a column t, or in a dict beside 't'."
-            )
-        (axis,), rule = timed, str(self._output.resample)
-        is_dated = _labels(form, axis).dtype.kind == "M"
-        days = _whole_days(times, rule, is_dated)
-        if len(days) > _MOST_RESAMPLED_DAYS:
-            raise EpituneError(f"The times of the output {self._name!r} span {len(days):,} days. Give them in days.")
-        if rows is not None:
-            order = np.argsort(times, kind="stable")
-            along = np.moveaxis(rows, axis + 1, 0)[order]
-            rows = np.moveaxis(_on_days(along, times[order], np.array(days), rule), 0, axis + 1)
-        shape, axes = list(form.shape), list(form.axes or [None])
-        if form.source in _FROM_A_CLOCK:
-            axes = [None] * len(axes)
-        labels = np.array(days, dtype=np.int64)
-        shape[axis], axes[axis] = len(days), Axis.of("day", dates_of(labels) if is_dated else labels)
-        return Form(tuple(shape), tuple(axes), "xarray"), rows
+        return resampled(self._name, self._output, form, rows) if self._output.resample else (form, rows)
 
     def _placement(self, dim: str, axis: int, forms: Sequence[Form]) -> _Placement:
         """`dim` is the name that is declared, or that a plain array would have."""
@@ -127,7 +91,7 @@ class Layout:
         if not any(form.axes and form.axes[axis] for form in forms):
             return _Placement(declared_dimension(dim, size, self._coords, self._start_date))
         labels = self._distinct_labels(axis, forms)
-        if not any(form.source in _FROM_A_CLOCK for form in forms):
+        if not any(form.source in FROM_A_CLOCK for form in forms):
             dim = dim if self._output.dims else self._returned_name(dim, axis, forms, labels)
         elif not is_time(dim) or dim in self._coords or not _advance(labels):
             return _Placement(declared_dimension(dim, size, self._coords, self._start_date))
@@ -140,7 +104,7 @@ class Layout:
         return self._on_union(dim, labels)
 
     def _distinct_labels(self, axis: int, forms: Sequence[Form]) -> list[np.ndarray]:
-        labels = [_labels(form, axis) for form in forms if form.shape[axis]] or [np.arange(0)]
+        labels = [form.labels(axis) for form in forms if form.shape[axis]] or [np.arange(0)]
         if len({each.dtype.kind.replace("i", "f") for each in labels}) > 1:
             raise EpituneError(
                 f"The output {self._name!r} has labels of one kind (numbers, dates, text or none) in some replicates "
@@ -222,11 +186,6 @@ class Layout:
                 return
 
 
-def _labels(form: Form, axis: int) -> np.ndarray:
-    own = form.axes[axis] if form.axes else None
-    return own.labels if own and form.shape[axis] else np.arange(form.shape[axis])
-
-
 def _counts_from_0(labels: np.ndarray) -> bool:
     return labels.dtype.kind in "if" and np.array_equal(labels, np.arange(len(labels)))
 
@@ -265,29 +224,3 @@ def _scattered(values: Floats, positions: np.ndarray, size: int, pad: str | None
     latest = np.zeros(size, dtype=np.int64)
     latest[positions] = positions
     return grown[np.maximum.accumulate(latest)]
-
-
-def _whole_days(times: Floats, rule: str, is_dated: bool) -> range:
-    if not times.size:
-        return range(0)
-    if rule == "sum":
-        first = math.floor(times.min())
-        return range(first if is_dated else min(first, 0), math.floor(times.max()) + 1)
-    return range(math.ceil(times.min()), (math.ceil if rule == "last" else math.floor)(times.max()) + 1)
-
-
-def _on_days(values: Floats, times: Floats, days: np.ndarray, rule: str) -> Floats:
-    """Along the first axis, with `times` in order."""
-    if not days.size:
-        return values[:0]
-    if rule == "sum":
-        sums = np.zeros((len(days), *values.shape[1:]))
-        np.add.at(sums, np.floor(times).astype(np.int64) - days[0], values)
-        return sums
-    before = np.searchsorted(times, days, side="right") - 1
-    if rule == "last":
-        return values[before]
-    after = np.where(times[before] == days, before, before + 1)
-    span = times[after] - times[before]
-    weight = np.divide(days - times[before], span, out=np.zeros(len(days)), where=span > 0)
-    return values[before] + weight.reshape(-1, *[1] * (values.ndim - 1)) * (values[after] - values[before])

@@ -20,6 +20,7 @@ from epitune.platform.errors import EpituneError, show_value
 
 TIME_NAMES = ("t", "time", "day", "date")
 _CLOCKS = dict.fromkeys((*TIME_NAMES, "times", "days", "dates")).keys()
+FROM_A_CLOCK = ("clock", "beside")
 _SCALARS = frozenset({float, bool, np.float64, np.int64, np.bool_})
 _LARGEST_FLOAT = int(sys.float_info.max)
 # Stands for an output that is not numbers, and is left out.
@@ -52,6 +53,11 @@ class Form(NamedTuple):
     shape: tuple[int, ...]
     axes: tuple[Axis | None, ...] = ()
     source: str = ""
+
+    def labels(self, axis: int) -> np.ndarray:
+        """Positions, where there are none."""
+        own = self.axes[axis] if self.axes else None
+        return own.labels if own and self.shape[axis] else np.arange(self.shape[axis])
 
 
 class Labelled(NamedTuple):

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 import math
-import sys
-import types
-import typing
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
@@ -18,16 +14,19 @@ from pydantic.fields import FieldInfo
 from epitune.platform.errors import EpituneError, show_value, unknown_name
 from epitune.platform.model.arguments import paths
 from epitune.platform.model.arguments.signature import (
+    annotation_of,
     doubtful_generator,
     parameter_arguments,
     route_of,
     takes_any_keyword,
+    type_and_value,
+    with_type,
 )
+from epitune.platform.model.arguments.validators import class_runs_code, runs_code
 from epitune.platform.model.calling import Convention, default_of
 from epitune.platform.model.parameters import Parameter, describe, describe_path, implied_type
 
 _CONFIG = pydantic.ConfigDict(arbitrary_types_allowed=True, validate_default=True, protected_namespaces=())
-_CHECKING_KEYS = ("post_init", "custom_init", "multiple_of")
 _EMPTY = inspect.Parameter.empty
 
 
@@ -46,24 +45,24 @@ class Schema:
         self._repeatable: set[str] = set()
         self._runs_code: dict[str, bool] = {}
         only = next(iter(arguments.values())) if len(arguments) == 1 else None
-        kind = only and only.name not in params and not takes_any_keyword(function) and _annotation(function, only)
+        kind = only and only.name not in params and not takes_any_keyword(function) and annotation_of(function, only)
         if only and inspect.isclass(kind) and issubclass(kind, pydantic.BaseModel):
             self._validator = self.params_class = kind
             self._field_of = {name: name for name in kind.model_fields}
             self._prefix = "" if only.name in kind.model_fields else f"{only.name}."
             self.initial = dict(only.default) if isinstance(only.default, pydantic.BaseModel) else {}
             for name, given in params.items():
-                self._declare_path(name, *_typed(given))
+                self._declare_path(name, *type_and_value(given))
         else:
             for name, given in params.items():
                 if paths.is_path(name):
-                    self._declare_path(name, *_typed(given))
+                    self._declare_path(name, *type_and_value(given))
                 else:
-                    arguments[name] = self._declared_argument(name, arguments, *_typed(given))
+                    arguments[name] = self._declared_argument(name, arguments, *type_and_value(given))
             # Fields are numbered, since a parameter may be called `copy` or `_x`, which pydantic reserves.
             self._field_of = {name: f"field{index}" for index, name in enumerate(arguments)}
             fields: dict[str, Any] = {
-                field: (_annotation(function, argument), ... if argument.default is _EMPTY else argument.default)
+                field: (annotation_of(function, argument), ... if argument.default is _EMPTY else argument.default)
                 for field, argument in zip(self._field_of.values(), arguments.values(), strict=True)
             }
             self._validator = pydantic.create_model("Parameters", __config__=_CONFIG, **fields)
@@ -136,14 +135,14 @@ class Schema:
 
     def has_validators(self, names: Iterable[str], values: Mapping[str, Any] | None = None) -> bool:
         """Whether changing these parameters runs checks beyond their types and bounds. Paths need `values`."""
-        if self.params_class is not None and _class_runs_code(self.params_class):
+        if self.params_class is not None and class_runs_code(self.params_class):
             return True
         for name in names:
             if name not in self._field_of and not paths.is_path(name):
                 continue
             path, steps = (name, []) if name in self._field_of else self._follow(name, values or {})
             kinds: list[Any] = [type(step.holder) for step in steps]
-            if self._field_runs_code(paths.split(path)[0]) or any(map(_class_runs_code, kinds)):
+            if self._field_runs_code(paths.split(path)[0]) or any(map(class_runs_code, kinds)):
                 return True
         return False
 
@@ -181,10 +180,10 @@ class Schema:
         if isinstance(given, FieldInfo):
             if given.is_required() and argument.default is not _EMPTY and not isinstance(argument.default, FieldInfo):
                 self.initial[name] = argument.default
-                argument = _with_type(argument, argument.default)
+                argument = with_type(argument, argument.default)
             return argument.replace(default=given)
         self.initial[name] = given  # pydantic would copy a default, however large, for every point
-        return _with_type(argument, given)
+        return with_type(argument, given)
 
     def _declare_path(self, path: str, kind: Any, given: Any) -> None:
         value = given.default if isinstance(given, FieldInfo) else given
@@ -271,7 +270,7 @@ class Schema:
         if name not in self._runs_code:
             field: Any = (self._fields[name].rebuild_annotation(), ...)
             alone = pydantic.create_model("Parameter", __config__=_CONFIG, value=field)
-            self._runs_code[name] = _runs_code(alone.__pydantic_core_schema__)
+            self._runs_code[name] = runs_code(alone.__pydantic_core_schema__)
         return self._runs_code[name]
 
     def _explain(self, problem: Any) -> str:
@@ -288,48 +287,3 @@ class Schema:
         if problem["type"].startswith(("greater_than", "less_than")) and len(problem["loc"]) == 1:
             return f"{stated} is out of bounds: it must be {self.parameters[name].allowed}."
         return f"{stated} is not allowed: {reason[0].lower()}{reason[1:]}."
-
-
-def _with_type(argument: inspect.Parameter, value: Any) -> inspect.Parameter:
-    return argument.replace(annotation=implied_type(value)) if argument.annotation is _EMPTY else argument
-
-
-def _typed(given: Any) -> tuple[Any, Any]:
-    """An entry of `params=` is a value or a `param`, or a type and either, as in (int, 1000)."""
-    has_type = (
-        isinstance(given, tuple) and len(given) == 2 and any(given[0] is kind for kind in (int, float, bool, str))
-    )
-    return given if has_type else (_EMPTY, given)
-
-
-@functools.lru_cache(maxsize=256)
-def _class_runs_code(kind: Any) -> bool:
-    if hasattr(kind, "__dataclass_fields__") and not hasattr(kind, "__pydantic_core_schema__"):
-        return hasattr(kind, "__post_init__") or not kind.__dataclass_params__.init
-    return _runs_code(getattr(kind, "__pydantic_core_schema__", None))
-
-
-def _runs_code(schema: Any) -> bool:
-    if isinstance(schema, list | tuple):
-        return any(map(_runs_code, schema))
-    if not isinstance(schema, dict):
-        return False
-    if str(schema.get("type")).startswith("function-") or any(map(schema.get, _CHECKING_KEYS)):
-        return True
-    return any(_runs_code(part) for key, part in schema.items() if key not in ("default", "metadata", "serialization"))
-
-
-def _annotation(function: Callable[..., Any], argument: inspect.Parameter) -> Any:
-    annotation = argument.annotation
-    if isinstance(annotation, str):
-        module = sys.modules.get(getattr(function, "__module__", ""))
-        scope = getattr(inspect.unwrap(function), "__globals__", vars(module) if module else {})
-        holder = types.SimpleNamespace(__annotations__={"value": annotation})
-        try:
-            return typing.get_type_hints(holder, scope, include_extras=True)["value"]
-        except NameError:  # a name that exists only for the type checker
-            annotation = argument.empty
-    if annotation is not argument.empty:
-        return annotation | None if argument.default is None else annotation
-    default = argument.default.default if isinstance(argument.default, FieldInfo) else argument.default
-    return implied_type(default)

@@ -6,6 +6,9 @@ import dataclasses
 import inspect
 import numbers
 import os
+import sys
+import types
+import typing
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -15,6 +18,7 @@ from pydantic.fields import FieldInfo
 
 from epitune.platform.errors import EpituneError, unknown_name
 from epitune.platform.model.calling import FIRST
+from epitune.platform.model.parameters import implied_type
 
 SEED_NAMES = ("seed", "rand_seed", "random_seed", "random_state")
 _GENERATOR_NAMES = ("rng", "gen", "generator", "prng", "rs", "random", "rand", "args", "", *SEED_NAMES)
@@ -67,3 +71,33 @@ def _may_be_a_generator(argument: inspect.Parameter) -> bool:
         or dataclasses.is_dataclass(argument.default)
         or (isinstance(annotation, type) and issubclass(annotation, pydantic.BaseModel))
     )
+
+
+def with_type(argument: inspect.Parameter, value: Any) -> inspect.Parameter:
+    return (
+        argument.replace(annotation=implied_type(value)) if argument.annotation is inspect.Parameter.empty else argument
+    )
+
+
+def type_and_value(given: Any) -> tuple[Any, Any]:
+    """An entry of `params=` is a value or a `param`, or a type and either, as in (int, 1000)."""
+    has_type = (
+        isinstance(given, tuple) and len(given) == 2 and any(given[0] is kind for kind in (int, float, bool, str))
+    )
+    return given if has_type else (inspect.Parameter.empty, given)
+
+
+def annotation_of(function: Callable[..., Any], argument: inspect.Parameter) -> Any:
+    annotation = argument.annotation
+    if isinstance(annotation, str):
+        module = sys.modules.get(getattr(function, "__module__", ""))
+        scope = getattr(inspect.unwrap(function), "__globals__", vars(module) if module else {})
+        holder = types.SimpleNamespace(__annotations__={"value": annotation})
+        try:
+            return typing.get_type_hints(holder, scope, include_extras=True)["value"]
+        except NameError:  # a name that exists only for the type checker
+            annotation = argument.empty
+    if annotation is not argument.empty:
+        return annotation | None if argument.default is None else annotation
+    default = argument.default.default if isinstance(argument.default, FieldInfo) else argument.default
+    return implied_type(default)
