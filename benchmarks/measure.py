@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import json
+import resource
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -28,6 +32,7 @@ class Timing:
     driver: float = 0.0
     busy: float = 0.0
     calls: int = 0
+    runs: int = 0
 
     @property
     def busy_share(self) -> float:
@@ -41,6 +46,7 @@ def timed() -> Iterator[Timing]:
     def counted(queue: WorkQueue, batch: Batch, result: BatchResult) -> None:
         timing.busy += result.seconds
         timing.calls += 1
+        timing.runs += result.attempted
         finish(queue, batch, result)
 
     with mock.patch.object(WorkQueue, "finish", counted):
@@ -56,23 +62,34 @@ def seconds(work: Callable[[], Any]) -> float:
 
 
 @contextlib.contextmanager
-def warm_study() -> Iterator[et.Study]:
-    """An empty study with a seed of its own, whose two actors have started."""
+def warm_study(workers: int = WORKERS) -> Iterator[et.Study]:
+    """An empty study with a seed of its own, whose actors have started."""
 
     def nap(rng: Any) -> dict[str, int]:
         import os
 
-        time.sleep(0.02)
+        time.sleep(0.01 * workers)
         return {"process": os.getpid()}
 
     with (
         tempfile.TemporaryDirectory() as folder,
-        et.Study(folder, next(_seeds), workers=WORKERS, progress=False) as study,
+        et.Study(folder, next(_seeds), workers=workers, progress=False) as study,
     ):
-        for count in itertools.count(10, 10):
-            if len(set(study.simulate(et.simulator(nap), count).process.values.tolist())) == WORKERS:
+        for count in itertools.count(5 * workers, 5 * workers):
+            if len(set(study.simulate(et.simulator(nap), count).process.values[-5 * workers :].tolist())) == workers:
                 break
         yield study
+
+
+def peak_bytes() -> int:
+    """Of this process's memory."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def in_a_new_process(module: str, *arguments: Any) -> Any:
+    """The JSON that the module prints."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

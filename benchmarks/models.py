@@ -50,5 +50,20 @@ def scalar(rng: np.random.Generator, run: int = 0) -> dict[str, Any]:
     return {"x": rng.random()}
 
 
+def six_inputs(
+    rng: np.random.Generator, a: float = 0, b: float = 0, c: float = 0, d: float = 0, e: float = 0, f: float = 0
+) -> dict[str, Any]:
+    return {"x": a + rng.random()}
+
+
+def six_inputs_series(
+    rng: np.random.Generator, a: float = 0, b: float = 0, c: float = 0, d: float = 0, e: float = 0, f: float = 0
+) -> dict[str, Any]:
+    return {"x": a + rng.random(365)}
+
+
+SIX_RANGES = dict.fromkeys("abcdef", (0.0, 1.0))
+
+
 def series(rng: np.random.Generator, run: int = 0) -> dict[str, Any]:
     return {"x": rng.random(365)}

@@ -34,8 +34,6 @@ def main() -> None:
         scattered = repeated(study, models.uneven, 1000)
         ordered = repeated(study, models.uneven, 60, grid={"times": [1, 100]})
     each, call = empty.driver / EMPTY_REPLICATES, single.driver / single.calls
-    # A worker with replicates of 1 ms sends 1,000 a second, in four batches.
-    cores = 1 / (1000 * each + call / work_queue._BATCH_SECONDS)
     table(
         ("Work", "Measured"),
         [
@@ -46,7 +44,6 @@ def main() -> None:
             ),
             ("The driver's CPU a scalar replicate", f"{each * 1e6:.2f} µs"),
             ("The driver's CPU a call", f"{call * 1e3:.2f} ms, or {1 / call:,.0f} calls a second"),
-            ("Cores that one driver could feed with 1 ms replicates (an estimate)", f"{cores:,.0f}"),
             ("Workers busy when one replicate in twenty costs 100 times more", f"{scattered.busy_share:.1%}"),
             ("Workers busy when the last scenario costs 100 times more", f"{ordered.busy_share:.1%}"),
         ],

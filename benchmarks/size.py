@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import json
-import resource
 import statistics
-import subprocess
 import sys
 
 import epitune as et
 from benchmarks import models
-from benchmarks.measure import REPEATS, seconds, table, warm_study
+from benchmarks.measure import REPEATS, in_a_new_process, peak_bytes, seconds, table, warm_study
 
 SIZES = {"scalar": 100_000, "series": 20_000}
 
@@ -21,20 +19,13 @@ def measure_here(name: str, replicates: int) -> None:
         taken = [
             seconds(lambda run=run: study.simulate(model.with_params(run=run), replicates)) for run in range(REPEATS)
         ]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps([statistics.median(taken), peak]))
-
-
-def measure(name: str, replicates: int) -> list[float]:
-    """In a new process, so that the peak is this study's."""
-    command = [sys.executable, "-m", "benchmarks.size", name, str(replicates)]
-    return list(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
+    print(json.dumps([statistics.median(taken), peak_bytes()]))
 
 
 def main() -> None:
     rows = []
     for name, usual in SIZES.items():
-        found = {count: measure(name, count) for count in (usual, 10 * usual)}
+        found = {count: in_a_new_process("benchmarks.size", name, count) for count in (usual, 10 * usual)}
         for count, (taken, peak) in found.items():
             output = "one number" if name == "scalar" else "365 days"
             rows.append((output, f"{count:,}", f"{taken:.1f}", f"{taken / found[usual][0]:.1f}", f"{peak / 1e6:.0f}"))

@@ -14,7 +14,8 @@ _BATCH_SECONDS_A_WORKER = 0.025
 _USUAL_BATCH_SECONDS = 0.25
 _LONGEST_BATCH_SECONDS = 2.5
 _LONGEST_ALLOWANCE = 3.0
-_SHORTEST_BATCH_SECONDS = 0.01
+# Towards the end they shrink, but not below the time in which the driver gets round every worker.
+_SHORTEST_BATCH_SECONDS, _SHORTEST_BATCH_SECONDS_A_WORKER = 0.01, 0.002
 _LARGEST_BATCH = 50_000
 _PARTS_OF_A_CRASHED_BATCH = 16
 
@@ -88,10 +89,11 @@ class WorkQueue:
             batch = Batch(self._cut(1))
         else:
             # Batches shrink towards the end, so that the workers finish together.
-            share = max(self.waiting / (2 * workers), min(_SHORTEST_BATCH_SECONDS / each, self.waiting / workers))
+            shortest = max(_SHORTEST_BATCH_SECONDS, workers * _SHORTEST_BATCH_SECONDS_A_WORKER)
+            share = max(self.waiting / (2 * workers), min(shortest / each, self.waiting / workers))
             rows = self._cut(min(math.ceil(share), max(round(batch_seconds(workers) / each), 1), _LARGEST_BATCH))
             # The worker looks at the clock between replicates, so the last may begin just inside the allowance.
-            batch = Batch(rows, min(2 * len(rows) * each + _SHORTEST_BATCH_SECONDS, _LONGEST_ALLOWANCE))
+            batch = Batch(rows, min(2 * len(rows) * each + shortest, _LONGEST_ALLOWANCE))
         self.waiting -= batch.size
         return batch
 
