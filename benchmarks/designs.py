@@ -38,18 +38,20 @@ def cpu() -> None:
     prior = {"rate": (1.0, 10.0), "growth": (-0.1, 0.1)}
     steps: dict[str, Callable[[et.Study], Any]] = {
         "point": lambda study: study.simulate(empty, 4096 * POINTS_A_SAMPLE),
+        "four": lambda study: study.sensitivity(empty, vary=models.SIX_RANGES, samples=1024, replicates=4),
         "sobol": lambda study: study.sensitivity(empty, vary=models.SIX_RANGES, samples=4096, replicates=1),
         "posterior": lambda study: study.posterior(poisson, vary=prior, target=data, budget=20_000),
     }
     turns = [{name: cpu_a_run(step) for name, step in steps.items()} for _ in range(REPEATS + 1)][1:]
-    point, sobol, posterior = (statistics.median(turn[name] for turn in turns) for name in steps)
+    point, four, sobol, posterior = (statistics.median(turn[name] for turn in turns) for name in steps)
     rng, began = np.random.default_rng(0), time.process_time()
     for _ in range(20_000):
         counts(rng)
     own = (time.process_time() - began) / 20_000 * 1e6
     rows = [
         ("Replicates of one point, of an empty model", f"{point:.1f}"),
-        ("A Sobol design of it, analysis included", f"{sobol:.1f}, or {sobol / point:.2f} times"),
+        ("A Sobol design of it with four replicates, analysis included", f"{four:.1f}, or {four / point:.2f} times"),
+        ("The same with one replicate", f"{sobol:.1f}, or {sobol / point:.2f} times"),
         ("A posterior, less the model's own time", f"{posterior - own:.1f}"),
     ]
     table(("Work", "CPU a run, µs"), rows)
