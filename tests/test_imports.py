@@ -33,7 +33,7 @@ LAYERS = {
         *("sizes", "design", "failures", "tally", "runner"),
         *("identity", "storage", "execution", "cluster", "external"),
     ],
-    "calibration": ["outcome", "fit", "evaluation", "data", "root", "posterior", "search", "hold", "calibrate"],
+    "calibration": ["outcome", "fit", "evaluation", "data", "root", "search", "posterior", "hold", "calibrate"],
 }
 MOST_FILES_IN_A_FOLDER = 16
 

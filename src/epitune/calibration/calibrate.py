@@ -18,6 +18,7 @@ from epitune.calibration.evaluation.fit_dataset import Solution, fit_dataset
 from epitune.calibration.evaluation.meter import Meter
 from epitune.calibration.evaluation.targets import R0, Target
 from epitune.calibration.evaluation.trials import TrialLog
+from epitune.calibration.evaluation.user_sampler import require_sampler
 from epitune.calibration.fit import Fit
 from epitune.calibration.root.choices import choose
 from epitune.calibration.root.exact import is_noiseless, solve_exactly
@@ -56,14 +57,13 @@ def calibrate(
     estimators = [Estimator(model, each) for each in targets if isinstance(each, R0 | Target)]
     _refuse_repeats(estimators)
     factors = parse_vary(model, _default_vary(model, estimators) if vary is None else vary)
+    require_sampler(sampler)
     if budget is not None:
         budget = whole_number("budget", budget, least=LEAST_BUDGET)
-    if len(estimators) < len(targets):
-        from epitune.calibration.search.observed_fit import fit_observed
+    if len(estimators) < len(targets) or (len(targets) > 1 and not all(factor.choices for factor in factors)):
+        from epitune.calibration.search.fitting import fit_by_waves
 
-        return fit_observed(
-            runner, model, factors=factors, targets=targets, sampler=sampler, budget=budget, storage=storage, name=name
-        )
+        return fit_by_waves(runner, model, factors, targets, sampler, budget or DEFAULT_BUDGET, storage, name)
     if len(factors) > 1 and len(targets) == 1:
         raise EpituneError(
             f"One target cannot determine {len(factors)} parameters ({', '.join(f.name for f in factors)}): many "
@@ -86,11 +86,7 @@ def _solve(meter: Meter, factors: Sequence[Factor], sampler: BaseSampler | None)
         names = [factor.name for factor in factors]
         combinations = itertools.product(*(factor.choices for factor in factors))
         return choose(meter, [dict(zip(names, values, strict=True)) for values in combinations])
-    if len(meter.estimators) == 1:
-        return _solve_one(Response(meter, Axis.of(factors[0])), sampler)
-    from epitune.calibration.search.joint import solve_jointly
-
-    return solve_jointly(meter, factors, sampler)
+    return _solve_one(Response(meter, Axis.of(factors[0])), sampler)
 
 
 def _solve_one(response: Response, sampler: BaseSampler | None) -> Solution:

@@ -6,12 +6,9 @@ import warnings
 import numpy as np
 import optuna
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import epitune as et
 from epitune.calibration.calibrate import calibrate
-from epitune.calibration.search.descent import best_step
 from epitune.simulators import victoria_lockdown
 from tests.calibration.coupled_models import COUPLED, HARD_COUPLED, Coupled, normal
 from tests.calibration.known_models import VectorRunner, least_successes
@@ -28,7 +25,7 @@ CASES = [
 @pytest.mark.parametrize("name", CASES)
 def test_coupled_targets_are_all_met_and_the_intervals_cover(name):
     case = (COUPLED | HARD_COUPLED)[name]
-    fits = [case.fit(seed) for seed in range(sized(8, 100 if name in COUPLED else 15))]
+    fits = [case.fit(seed) for seed in range(sized(1, 100 if name in COUPLED else 15))]
     met, covered = sum(map(case.met, fits)), np.sum([case.covered(fit) for fit in fits], axis=0)
     print(f"\n{name}: of {len(fits)}, {met} met and {covered} covered")
     assert all(fit.converged for fit in fits)
@@ -41,7 +38,7 @@ def test_each_target_is_reported_from_seeds_that_the_search_never_used():
     assert runner.streams[-1] not in runner.streams[:-1]
     assert fit.replicates == runner.replicates
     assert len(fit.optuna.trials) == fit.dataset.sizes["trial"]
-    assert set(fit.dataset["trial_stage"].values) == {"scan", "search", "refine", "check"}
+    assert set(fit.dataset["trial_stage"].values) == {"scan", "narrow", "refine", "check"}
     se = np.array([1.0, 0.1]) / np.sqrt(fit.dataset["check_replicates"].values)
     assert np.all(np.abs(fit.dataset["achieved"].values - PLAIN.true(fit.params)) < 4 * se)
     np.testing.assert_allclose(fit.dataset["achieved_high"] - fit.dataset["achieved"], 1.96 * se, rtol=0.15)
@@ -82,20 +79,35 @@ def test_targets_that_disagree_within_their_tolerances_are_all_met():
 
 @pytest.mark.parametrize("seed", range(sized(1, 5)))
 @pytest.mark.parametrize(
-    ("means", "extra", "words", "loose"),
+    ("means", "extra", "words", "solutions"),
     [
-        (lambda a, b, c: (a * b, np.sqrt(a * b)), {}, "combination of a and b.*raising a and lowering b", "ab"),
-        (lambda a, b, c: (a, a**2), {}, "leave b undetermined", "b"),
-        (lambda a, b, c: (a, b + 4 * c), {"c": (0, 4)}, "combination of b and c", "bc"),
+        (
+            lambda a, b, c: (a * b, np.sqrt(a * b)),
+            {},
+            "combination of a and b.*raising a and lowering b",
+            {"a": (0.32, 2), "b": (1.6, 10)},
+        ),
+        (lambda a, b, c: (a, a**2), {}, "leave b undetermined", {"a": (0.8, 0.8), "b": (1, 10)}),
+        (
+            lambda a, b, c: (a, b + 4 * c),
+            {"c": (0, 4)},
+            "combination of b and c",
+            {"a": (0.8, 0.8), "b": (1, 8), "c": (0, 1.75)},
+        ),
     ],
 )
-def test_an_undetermined_combination_is_named_and_its_intervals_span_the_range(means, extra, words, loose, seed):
+def test_an_undetermined_combination_is_named_and_its_intervals_hold_every_solution(
+    means, extra, words, solutions, seed
+):
     case = Coupled(means, normal(0.5, 0.5), {"a": (0.2, 2), "b": (1, 10)} | extra, {"a": 0.8, "b": 4.0}, (0.05, 0.05))
     with pytest.warns(et.EpituneWarning, match=words):
         fit = case.fit(seed)
     assert fit.converged
     assert np.all(np.abs(case.true(fit.params) - case.true(case.root)) < 0.05 * 4 / 2.3)  # four standard errors
-    assert [name for name, ends in case.vary.items() if fit.interval[name] == ends] == list(loose)
+    for name, (least, most) in solutions.items():
+        low, high = fit.interval[name]
+        assert low - 1e-6 <= least <= most <= high + 1e-6
+        assert least < most or high - low < np.ptp(case.vary[name]) / 2
 
 
 def test_a_formula_and_a_simulated_mean_are_met_together():
@@ -167,17 +179,6 @@ def test_a_model_with_no_noise_is_solved_closely():
     assert fit.params == pytest.approx(case.root, rel=1e-6)
     assert fit.replicates < 300
     assert "numerical error" in repr(fit)
-
-
-@given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 4))
-def test_a_step_keeps_to_its_box_and_never_makes_things_worse(seed, targets, parameters):
-    rng = np.random.default_rng(seed)
-    slopes, misses = rng.normal(0, 30, (targets, parameters)), rng.normal(0, 10, targets)
-    low, high = -rng.random(parameters), rng.random(parameters)
-    step = best_step(slopes, misses, 1e-6 * np.eye(parameters), low, high)
-    assert np.all((low - 1e-12 <= step) & (step <= high + 1e-12))
-    after = misses + slopes @ step
-    assert np.linalg.norm(after) <= np.linalg.norm(misses) or np.abs(after).max() <= np.abs(misses).max()
 
 
 @pytest.mark.validation

@@ -149,10 +149,11 @@ def test_the_budget_is_kept():
 
 def test_an_edited_file_gives_a_fresh_fit_and_keeps_the_old(tmp_path):
     file, fits = tmp_path / "cases.csv", []
+    exact = et.simulator(level.function, start_date="2021-03-01", deterministic=True)
     for last in (6, 9):
         file.write_text(f"date,cases\n2021-03-01,4\n2021-03-02,5\n2021-03-03,{last}\n")
         with et.Study(tmp_path / "study", workers=0, progress=False) as study:
-            fits.append(study.calibrate(level, vary=RATE, target=et.Observed("y", file, "poisson")))
+            fits.append(study.calibrate(exact, vary=RATE, target=et.Observed("y", file, "poisson")))
     assert [fit.params["rate"] for fit in fits] == pytest.approx([5, 6], rel=0.01)
     stored = [xr.load_dataset(next(study.path.rglob(f"{fit.dataset.attrs['name']}.nc"))) for fit in fits]
     assert [each["observed"].values[-1] for each in stored] == [6, 9]

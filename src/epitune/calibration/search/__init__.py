@@ -1,1 +1,1 @@
-"""Point estimates for several targets at once, and for observed data."""
+"""One search for several targets and for data: history matching, in a few wide rounds (`history.py`)."""
