@@ -1,11 +1,8 @@
 import json
-import sys
-import warnings
 
 import pytest
 import xarray as xr
 
-from epitune import cli
 from tests.scripts import EPITUNE, run, write
 
 MODEL = """
@@ -20,29 +17,25 @@ MODEL = """
         r0, length = rng.normal([beta * days, days], 0.1)
         return {"r0": r0, "length": length, "cases": rng.poisson(100 * beta, 5)}
 
+    def run(config, seed=None):
+        rng = np.random.default_rng(seed)
+        return {"r0": rng.normal(config["disease"]["beta"] * config["days"], 0.1)}
+
+    def ode(beta, gamma=0.2):
+        return {"r0": beta / gamma}
+
+    def fragile(rng, beta=0.3):
+        assert rng.random() > 0.02
+        return {"r0": rng.normal(5 * beta, 0.5), "cases": rng.poisson(10), "deaths": rng.poisson(10 * beta)}
+
     def plain(rng, beta=0.3):
         return {"r0": 1 / 0}
     """
 
 
 @pytest.fixture
-def epitune(tmp_path, monkeypatch, capsys):
-    """Runs a command in this process. Gives what it printed, or the message that it exited with."""
+def epitune(tmp_path, command):
     write(tmp_path / "my_model.py", MODEL)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.path", list(sys.path))
-    monkeypatch.setattr("warnings.formatwarning", warnings.formatwarning)
-
-    def command(line, fails=False):
-        words = line.replace("MODEL", "my_model.py:outbreak").split()
-        runs = words[0] in ("simulate", "calibrate", "sensitivity", "run")
-        monkeypatch.setattr("sys.argv", ["epitune", *words, *(["--workers", "0"] if runs else [])])
-        monkeypatch.delitem(sys.modules, "my_model", raising=False)
-        with pytest.raises(SystemExit) as stopped:
-            cli.main()
-        assert bool(stopped.value.code) == fails, stopped.value.code
-        return stopped.value.code or capsys.readouterr().out
-
     return command
 
 
@@ -85,6 +78,51 @@ def test_sensitivity_with_r0_held(epitune):
     assert json.loads(epitune(f"{line} --hold-by beta=0.05:1 --json"))["path"].endswith(".nc")
 
 
+def test_each_r0_gets_a_fit_in_one_table_and_one_figure(epitune, tmp_path):
+    line = "calibrate MODEL --r0 2 --r0 5 --r0 3 --vary beta=0.01:2 --name sweep"
+    result = json.loads(epitune(f"{line} --json"))
+    assert [7 * fit["params"]["beta"] for fit in result["fits"]] == pytest.approx([2, 5, 3], rel=0.02)
+    assert len({fit["path"] for fit in result["fits"]}) == 3
+    assert (tmp_path / result["figure"]).read_bytes().startswith(b"\x89PNG")
+    assert [row.split()[0] for row in epitune(line).splitlines()[2:5]] == ["2", "5", "3"]
+    assert json.loads(epitune(f"show {result['fits'][1]['path']} --json")) == result["fits"][1]
+
+
+def test_r0_is_an_input_of_a_simulation(epitune, tmp_path):
+    for inputs in ("--hold-r0 2 --grid R0=2,4", "--hold-r0 2 --hold-r0 4"):
+        result = json.loads(epitune(f"simulate MODEL {inputs} --hold-by beta=0.01:2 --scenario all --json"))
+        runs = xr.load_dataset(tmp_path / result["path"])
+        assert (runs.beta * xr.DataArray([4, 9], dims="scenario") / runs.R0).values == pytest.approx(1, rel=0.02)
+
+
+def test_uncertainty_from_ranges_and_from_a_file_of_draws(epitune, tmp_path):
+    result = json.loads(epitune("simulate MODEL --vary days=4:10 --precision length=0.2 --budget 5000 --json"))
+    length = next(row for row in result["summary"] if row["output"] == "length")
+    assert 7 - 0.4 < length["mean_low"] < 7 < length["mean_high"] < length["mean_low"] + 0.4
+    write(tmp_path / "draws.csv", "Draws from last year\n\n;beta;days\n1;0,5;4\n2;0,25;8\n")
+    runs = xr.load_dataset(tmp_path / json.loads(epitune("simulate MODEL --draws draws.csv --json"))["path"])
+    assert (runs.beta.values.tolist(), runs.days.values.tolist()) == ([0.5, 0.25], [4, 8])
+
+
+def test_functions_as_people_wrote_them(epitune, tmp_path):
+    write(tmp_path / "config.yaml", "disease:\n  beta: 0.1\ndays: 4\n")
+    line = "calibrate my_model.py:run --config config=config.yaml --set config.days=5 --r0 2 --json"
+    fit = json.loads(epitune(f"{line} --vary config.disease.beta=0.01:1"))
+    assert fit["params"]["config.disease.beta"] == pytest.approx(0.4, rel=0.02)
+    fit = json.loads(epitune("calibrate my_model.py:ode --deterministic --r0 2 --vary beta=0.01:1 --json"))
+    assert fit["params"]["beta"] == pytest.approx(0.4, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*failed")
+@pytest.mark.parametrize(("target", "beta"), [("r0@0.9=2.64:0.1", 0.4), ("deaths/cases=0.5:0.025", 0.5)])
+def test_quantiles_and_ratios_as_targets_of_a_model_that_sometimes_fails(epitune, target, beta):
+    line = f"calibrate my_model.py:fragile --target {target} --vary beta=0.1:1 --json"
+    assert json.loads(epitune(f"{line} --on-error record --timeout 60"))["params"]["beta"] == pytest.approx(
+        beta, rel=0.1
+    )
+    assert "AssertionError" in epitune(line, fails=True)
+
+
 def test_run_overrides_the_scripts_workers_and_passes_arguments_on(epitune, tmp_path):
     script = """
         import os, sys, epitune as et
@@ -114,6 +152,16 @@ def test_run_overrides_the_scripts_workers_and_passes_arguments_on(epitune, tmp_
         ("calibrate MODEL --r0 30 --vary beta=0.1:1", "out of reach"),
         ("calibrate MODEL --data cases.csv", "--data cases=cases.csv"),
         ("sensitivity MODEL", "--vary NAME=LOW:HIGH"),
+        ("calibrate MODEL --r0 2", "Give --vary beta=LOW:HIGH"),
+        ("calibrate MODEL --r0 30 --vary beta=0.1:1", "Widen the range in --vary"),
+        ("simulate MODEL --grid R0=2,3", "--hold-r0"),
+        ("simulate MODEL --hold-r0 30 --hold-by beta=0.1:1", "--hold-by"),
+        ("simulate MODEL --hold-r0 2 --grid dais=1,2", "Did you mean 'days'"),
+        ("simulate MODEL --deterministic", "is decorated"),
+        ("simulate MODEL --draws absent.csv", "does not exist"),
+        ("simulate my_model.py:run --config config=absent.yaml", "cannot read absent.yaml"),
+        ("simulate my_model.py:run", "--config config=FILE"),
+        ("show absent.nc", "no file"),
         ("run absent.py", "no script"),
         ("report .", "not a study's folder"),
     ],

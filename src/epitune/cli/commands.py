@@ -38,6 +38,8 @@ app.command()(jobs.slurm)
 app.command(hidden=True)(jobs.node)
 app.command()(folders.report)
 app.command()(folders.status)
+app.command()(folders.show)
+app.command()(folders.clean)
 
 
 def main() -> None:

@@ -26,3 +26,36 @@ def status(folder: options.Folder, as_json: options.Json = False) -> None:
     from epitune.platform.execution.status import read_status
 
     printing.show_status(read_status(folder), as_json)
+
+
+def show(
+    file: Annotated[Path, typer.Argument(metavar="STEP.nc", help="A step's result.")], as_json: options.Json = False
+) -> None:
+    """Print a stored result."""
+    import xarray as xr
+
+    from epitune.cli import printing
+    from epitune.loading import load
+
+    result = load(file)
+    if not isinstance(result, xr.Dataset):
+        printing.show_result(result, file, as_json, str)
+    elif result.attrs.get("kind") == "simulation":
+        printing.show_runs(result, file, as_json)
+    else:
+        print(result)
+
+
+def clean(
+    folder: options.Folder,
+    delete: Annotated[bool, typer.Option("--delete", "--yes", help="Delete them. Results are never touched.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """List the runs that no stored result uses, such as those of a model that has since been edited."""
+    from epitune.cli import printing
+    from epitune.platform.execution.status import read_status
+    from epitune.platform.storage.unused import delete_unused, find_unused
+
+    unused = delete_unused(folder) if delete else find_unused(folder)
+    unfinished = [step["name"] for step in read_status(folder)["steps"] if step["state"] != "done"]
+    printing.show_unused(unused, unfinished, delete, as_json)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +25,9 @@ from epitune.platform.sizes import size
 if TYPE_CHECKING:
     import xarray as xr
 
+    from epitune.calibration.fit import Fit
     from epitune.platform.model.simulator import Simulator
+    from epitune.platform.storage.unused import Unused
 
 
 def show_models(as_json: bool) -> None:
@@ -73,12 +77,45 @@ def show_runs(runs: xr.Dataset, folder: Path, as_json: bool) -> None:
     print(f"\nSaved to {path}")
 
 
-def show_result(result: Any, folder: Path, as_json: bool) -> None:
+def show_result(result: Any, folder: Path, as_json: bool, advice: Callable[[str], str]) -> None:
     path = _file_of(result.dataset, folder)
     if as_json:
         _json({**result.to_dict(), "path": path})
     else:
-        print(f"{result!r}\n\nSaved to {path}")
+        print(f"{advice(repr(result))}\n\nSaved to {path}")
+
+
+def show_fits(fits: Sequence[Fit], folder: Path, name: str | None, as_json: bool, advice: Callable[[str], str]) -> None:
+    """Fits to several values of R0, as one table and one figure."""
+    from epitune import report
+
+    paths = [_file_of(fit.dataset, folder) for fit in fits]
+    # Like a step's file, a figure with no name never replaces that of another request.
+    own = hashlib.blake2b(" ".join(path.name for path in paths).encode(), digest_size=5).hexdigest()
+    figure = paths[0].with_name(f"{name or f'calibrations-{own}'}.png")
+    report.plot(fits).savefig(figure, dpi=200)
+    summaries = [{**fit.to_dict(), "path": path} for fit, path in zip(fits, paths, strict=True)]
+    if as_json:
+        _json({"fits": summaries, "figure": figure})
+        return
+    headers = ["R0", *(part for each in fits[0].params for part in (each, "95% interval")), "R0 on fresh seeds"]
+    _table([*headers, "replicates", "converged"], map(_fit_row, summaries))
+    r0 = summaries[0]["targets"][0]
+    print(f"\nR0 definition: {r0['definition']}{', ' * bool(r0['meaning'])}{r0['meaning']}")
+    for summary in summaries:
+        for note in summary["notes"]:
+            print(f"R0 = {summary['targets'][0]['value']:g}: {advice(note)}")
+    print(f"\nSaved to {paths[0].parent}, with the figure {figure}")
+
+
+def _fit_row(fit: Mapping[str, Any]) -> list[Any]:
+    def interval(ends: Sequence[Any]) -> str:
+        return " to ".join(dict.fromkeys(map(_cell, ends)))
+
+    r0 = fit["targets"][0]
+    fitted = [part for name, value in fit["params"].items() for part in (value, interval(fit["interval"][name]))]
+    check = f"{_cell(r0['achieved'])} ({interval(r0['achieved_interval']) if r0['check_replicates'] else 'formula'})"
+    return [r0["value"], *fitted, check, f"{fit['replicates']:,}", "yes" if fit["converged"] else "NO"]
 
 
 def show_status(status: Mapping[str, Any], as_json: bool) -> None:
@@ -93,6 +130,27 @@ def show_status(status: Mapping[str, Any], as_json: bool) -> None:
             print(f"\n{step['name']}: {step['problem']}")
 
 
+def show_unused(unused: Unused, unfinished: Sequence[str], deleted: bool, as_json: bool) -> None:
+    total = sum(log.bytes for log in unused.logs)
+    if as_json:
+        logs = [{"path": log.files[0], "bytes": log.bytes} for log in unused.logs]
+        _json({"unused": logs, "bytes": total, "deleted": deleted, "notes": unused.doubts})
+        return
+    if unused.logs:
+        rows = (
+            (str(log.files[0]), time.strftime("%F %R", time.localtime(log.written)), size(log.bytes))
+            for log in unused.logs
+        )
+        _table(("runs that no result uses", "last added to", "disk"), rows)
+        print(f"\nDeleted {size(total)}." if deleted else f"\n{size(total)} in all. To delete them, add --delete.")
+        if unfinished and not deleted:
+            print(f"They may include the runs from which these unfinished steps would resume: {', '.join(unfinished)}.")
+    else:
+        print("There are no runs to delete.")
+    for doubt in unused.doubts:
+        print(doubt)
+
+
 def _status_row(step: Mapping[str, Any]) -> list[str]:
     state = step["state"]
     if state == "running" and step["rate"]:
@@ -105,7 +163,8 @@ def _summary(model: Simulator) -> str:
 
 
 def _file_of(dataset: xr.Dataset, folder: Path) -> Path:
-    path = folder / f"{dataset.attrs['name']}.nc"
+    """`folder` may be the file itself."""
+    path = folder if folder.is_file() else folder / f"{dataset.attrs['name']}.nc"
     return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
 

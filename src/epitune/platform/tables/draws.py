@@ -1,0 +1,39 @@
+"""A table of joint draws: a column for each input and a row for each draw."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from epitune.platform.errors import EpituneError
+from epitune.platform.tables.cells import Column, as_text, is_missing
+from epitune.platform.tables.numerals import decimal_mark, read_numbers
+from epitune.platform.tables.sources import load
+from epitune.platform.tables.table import find_table, only_sheet
+
+
+def read_draws(path: str | os.PathLike[str], inputs: Sequence[str]) -> pd.DataFrame:
+    """`inputs` are names that the header may hold, which tell it from a title."""
+    sheets = load(path, None, None)
+    sheets = [sheet for sheet in sheets if find_table(sheet, inputs).holding("number")] or sheets[:1]
+    only_sheet(sheets, "the draws")
+    table = find_table(sheets[0], inputs)
+    columns = [column for column in table.columns if not _numbers_the_rows(column)]
+    if unnamed := [column for column in columns if not column.name]:
+        raise EpituneError(f"{table.sheet.place}: column {unnamed[0].position} has no heading. Give its input's name.")
+    numeric = [column for column in table.holding("number") if column.name]
+    mark = decimal_mark(numeric, [], table.sheet.delimiter)
+    values = [read_numbers(c, mark, allow_negative=True) if c in numeric else _choices(c) for c in columns]
+    return pd.DataFrame(dict(enumerate(values))).set_axis([column.name for column in columns], axis="columns")
+
+
+def _numbers_the_rows(column: Column) -> bool:
+    """R and pandas write row names first, with no heading."""
+    return column.position == 1 and not column.name and all(as_text(cell).isdigit() for cell in column.cells)
+
+
+def _choices(column: Column) -> list[Any]:
+    return [float("nan") if is_missing(cell) else as_text(cell) for cell in column.cells]
