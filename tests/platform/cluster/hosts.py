@@ -27,12 +27,12 @@ class Host:
         folder.mkdir()
         (folder / "ray_bootstrap_config.yaml").write_text("{}")
 
-    def command(self, *words, hidden=None):
+    def command(self, *words, hidden=()):
         settings = [f"HOME={self.folder}", f"TMPDIR={self.folder}", "RAY_USAGE_STATS_ENABLED=0"]
-        hiding = ["sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', hidden] if hidden else []
+        hiding = [word for path in hidden for word in ("sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', path)]
         return list(map(str, ["ip", "netns", "exec", self.name, *hiding, "env", *settings, *words]))
 
-    def start(self, *words, hidden=None, **environment):
+    def start(self, *words, hidden=(), **environment):
         with (self.folder / "log").open("a") as log:
             command, environment = self.command(*words, hidden=hidden), os.environ | environment
             self._started.append(subprocess.Popen(command, cwd="/", env=environment, stdout=log, stderr=log))

@@ -79,7 +79,7 @@ ELASTIC = """
     """
 
 
-def start_ray(host, *flags, hidden=None, **environment):
+def start_ray(host, *flags, hidden=(), **environment):
     common = ["--block", "--disable-usage-stats", "--object-store-memory=100000000", "--include-log-monitor=false"]
     places = [f"--node-ip-address={host.ip}", f"--temp-dir={host.folder}"]
     host.start(RAY, "start", *common, *places, *flags, hidden=hidden, **TOKEN, **environment)
@@ -87,7 +87,9 @@ def start_ray(host, *flags, hidden=None, **environment):
 
 def join(host, folder, **environment):
     own = {"HOST_FOLDER": str(host.folder), "STUDY_FOLDER": str(folder)}
-    start_ray(host, f"--address={ADDRESS}", "--num-cpus=1", hidden=folder, **own, **environment)
+    # Older Rays use the path of the head's temporary folder on every node, so that must not be shared either.
+    hidden = (folder, host.folder.with_name("1"))
+    start_ray(host, f"--address={ADDRESS}", "--num-cpus=1", hidden=hidden, **own, **environment)
 
 
 def wait_for_ray(host):
