@@ -20,3 +20,10 @@ def pytest_collection_modifyitems(config, items):
 def no_outside_cluster(monkeypatch):
     """A test must never attach to a cluster that the developer's shell names."""
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
+
+
+@pytest.fixture(autouse=True)
+def no_repeats(monkeypatch):
+    """Repeating a replicate starts a process for each new model. `make validate` and tests/platform/identity do it."""
+    if not WHOLE:
+        monkeypatch.setenv("EPITUNE_VERIFY", "never")

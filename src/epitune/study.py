@@ -13,12 +13,12 @@ from epitune.platform.errors import EpituneError, whole_number
 from epitune.platform.execution import overrides
 from epitune.platform.execution.dry_run import sized_in_a_dry_run
 from epitune.platform.execution.pool import InProcessPool, Pool
+from epitune.platform.execution.reuse.stored_model import Reuse, StoredModel, verify_setting
 from epitune.platform.execution.simulation.request import Request
 from epitune.platform.execution.simulation.run import simulate
 from epitune.platform.execution.status import stored_results
 from epitune.platform.execution.step import Setting, Step, open_step
 from epitune.platform.garbage import collecting_seldom
-from epitune.platform.identity.job import Job
 from epitune.platform.model.draws import is_joint
 from epitune.platform.model.simulator import Simulator, require_simulator
 from epitune.platform.plain import to_json
@@ -46,6 +46,9 @@ class Study:
     By default, replicates run on a private local Ray that uses every allowed core and starts when first needed.
     `address` attaches to a cluster instead, and `workers` caps the number of actors. `workers=0` runs in this process,
     for debuggers. The numbers depend on `seed` and on none of the others.
+
+    One replicate is repeated in another process, where that is cheap, to check that a new model is reproducible and
+    that stored runs are still the model's. `verify=True` repeats more, whatever it costs; `verify=False` repeats none.
     """
 
     def __init__(
@@ -56,6 +59,7 @@ class Study:
         workers: int | None = None,
         address: str | None = None,
         progress: bool = True,
+        verify: bool | None = None,
     ) -> None:
         self.path = Path(path).expanduser().resolve()
         self.seed = whole_number("seed", seed, least=0)
@@ -65,7 +69,9 @@ class Study:
         if workers is not None and whole_number("workers", workers, least=0) == 0 and address:
             raise EpituneError("workers=0 runs in this process, so it cannot go with an address. Give one of them.")
         pool: Pool = InProcessPool() if workers == 0 else RayPool(workers and int(workers), address)
-        self._setting: Setting | None = Setting(self.seed, open_store(self.path), pool, progress)
+        verify, store = verify_setting(verify), open_store(self.path)
+        reuse = Reuse(store, self.seed, verify, in_process=workers == 0)
+        self._setting: Setting | None = Setting(self.seed, store, pool, progress, reuse)
         self._results: dict[Path, None] = {}
 
     @sized_in_a_dry_run
@@ -122,8 +128,8 @@ class Study:
             precision=precision,
             budget=budget,
         )
-        job = Job(simulator)
-        with self._step("simulate", job, name, request.key(job), timeout, on_error) as step:
+        stored = self._stored(simulator)
+        with self._step("simulate", stored, name, request.key(stored.job), timeout, on_error) as step:
             return simulate(self._open().store, step, request)
 
     @sized_in_a_dry_run
@@ -149,7 +155,7 @@ class Study:
 
         model = _simulator(model)
         arguments: dict[str, Any] = {"target": target, "vary": vary, "sampler": sampler, "budget": budget}
-        with self._step("calibrate", Job(model), name, arguments, timeout, on_error) as step:
+        with self._step("calibrate", self._stored(model), name, arguments, timeout, on_error) as step:
             with self._open().store.writing():
                 (self.path / "optuna").mkdir(exist_ok=True)
             fit = calibrate(step.runner, model, **arguments, storage=self.path / "optuna" / step.name, name=step.name)
@@ -180,7 +186,7 @@ class Study:
 
         model = _simulator(model)
         arguments: dict[str, Any] = {"vary": vary, "target": target, "particles": particles, "budget": budget}
-        with self._step("posterior", Job(model), name, arguments, timeout, on_error) as step:
+        with self._step("posterior", self._stored(model), name, arguments, timeout, on_error) as step:
             result = posterior(step.runner, model, **arguments)
             step.runner.tally.conclude(result.dataset.attrs)
             self._save(step, step.path, result.dataset)
@@ -219,7 +225,7 @@ class Study:
             **{"second_order": second_order, "groups": groups, "precision": precision, "budget": budget},
         }
         request = [arguments, None if hold is None else _held(hold)]
-        with self._step("sensitivity", Job(model), name, request, timeout, on_error) as step:
+        with self._step("sensitivity", self._stored(model), name, request, timeout, on_error) as step:
             if hold is not None:
                 from epitune.calibration.hold.holder import holder
 
@@ -257,11 +263,14 @@ class Study:
             raise EpituneError("This study is closed. Run its steps inside the `with` block, or make a new Study.")
         return self._setting
 
+    def _stored(self, model: Simulator) -> StoredModel:
+        return StoredModel(self._open().reuse, model)
+
     @contextlib.contextmanager
     def _step(
-        self, kind: str, job: Job, name: str | None, request: Any, timeout: float | None, on_error: OnError
+        self, kind: str, stored: StoredModel, name: str | None, request: Any, timeout: float | None, on_error: OnError
     ) -> Iterator[Step]:
-        with open_step(self._open(), kind, job, name, request, timeout, on_error) as step:
+        with open_step(self._open(), kind, stored, name, request, timeout, on_error) as step:
             yield step
         self._results[step.path] = None
 

@@ -60,7 +60,7 @@ def design_for(model, seed, count=120):
 @contextlib.contextmanager
 def runner_of(folder, model, timeout=None, on_error="raise"):
     with et.Study(folder, workers=0, progress=False) as study:  # noqa: SIM117
-        with study._step("calibrate", Job(model), "step", None, timeout, on_error) as step:
+        with study._step("calibrate", study._stored(model), "step", None, timeout, on_error) as step:
             yield step.runner
 
 

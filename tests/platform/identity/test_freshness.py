@@ -85,7 +85,6 @@ def identity(folder, monkeypatch):
         ("helpers.py", "33", "34", True),
         ("late.py", "44", "45", True),
         ("weights.txt", "55", "56", True),
-        ("fixed.txt", "66", "67", True),
         ("study.py", "RATE = 1.5", "# a comment\n\n\nOTHER = 3\nRATE = 1.5", False),
         ("study.py", "What it is.", "A better description.", False),
         ("helpers.py", "77", "78", False),

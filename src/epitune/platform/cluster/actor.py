@@ -15,16 +15,14 @@ from epitune.platform.execution.worker import Worker
 from epitune.platform.garbage import collecting_seldom
 from epitune.platform.identity.numba_cache import share_compilation
 
-_MODELS_KEPT = 4
-
 
 class Host:
-    """Keeps the latest few models loaded, and runs batches of them."""
+    """Keeps one model loaded, since its modules take their names in this process, and runs batches of it."""
 
     def __init__(self, mirror_name: str) -> None:
         self.logs = WorkerLogs()
         self._mirror_name = mirror_name
-        self._workers: dict[int, Worker] = {}
+        self._loaded: dict[int, Worker] = {}
 
     def run(
         self, number: int, parcel: Sequence[Any], segments: Segments, terms: Terms, allowance: float
@@ -32,19 +30,18 @@ class Host:
         """`parcel` holds a reference whenever the model differs from the last batch's. Text is why it did not load."""
         import ray
 
-        if parcel and number not in self._workers:
+        if parcel and number not in self._loaded:
+            self._loaded.clear()
             try:
                 with collecting_seldom():
-                    program = unpack(ray.get(parcel[0]), self._mirror_name, ray.get)
-                self._workers[number] = Worker(program, may_exit=True)
+                    program, mirror = unpack(ray.get(parcel[0]), self._mirror_name, ray.get)
+                self._loaded[number] = Worker(program, may_exit=True, mirror=mirror)
             except EpituneError as error:
                 return str(error)
             except Exception as error:
                 return "".join(traceback.format_exception_only(error)).strip()
-            if len(self._workers) > _MODELS_KEPT:
-                del self._workers[next(iter(self._workers))]
         share_compilation()
-        return self._workers[number].run(segments, terms, allowance, self.logs.last_lines)
+        return self._loaded[number].run(segments, terms, allowance, self.logs.last_lines)
 
 
 def shell_class() -> type:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 import time
+from collections.abc import Callable
 from typing import Any
 
 from epitune.platform.cluster.actor_group import Actor, ActorGroup
@@ -12,6 +13,7 @@ from epitune.platform.execution.batch import BatchResult, Terms
 from epitune.platform.execution.pool import Listener
 from epitune.platform.execution.work_queue import Batch, WorkQueue
 from epitune.platform.execution.worker import overran
+from epitune.platform.identity.job import Job
 from epitune.platform.model.seeds import replicate_seeds
 from epitune.platform.runner import Failure
 
@@ -25,11 +27,17 @@ class Drain:
     """Each actor has at most two batches in flight: one that it runs, and one to go on with."""
 
     def __init__(
-        self, group: ActorGroup, parcel: tuple[int, Any], queue: WorkQueue, terms: Terms, listener: Listener, owner: str
+        self,
+        group: ActorGroup,
+        job: Job,
+        parcel: Callable[[], tuple[int, Any]],
+        queue: WorkQueue,
+        terms: Terms,
+        listener: Listener,
     ) -> None:
         self._group, self._queue, self._terms, self._listener = group, queue, terms, listener
-        self._parcel_number, self._parcel = parcel
-        self._owner = owner
+        self._job, self._owner, self._latest_parcel = job, job.model.name, parcel
+        self._parcel_number, self._parcel = parcel()
         self._failed_starts = self._in_flight = 0
         self._next_scaling = 0.0
         self._has_started = False
@@ -89,13 +97,17 @@ class Drain:
             self._group.kill([actor])
             raise EpituneError(
                 f"{self._owner} could not be loaded by a worker on {actor.host}: {answer}\n"
-                "Install what it imports on every node, or run in this process with workers=0."
+                "If a package is missing, install it on every node. workers=0 runs the model in this process."
             )
         if isinstance(answer, str):  # of an earlier step's model
             actor.parcel = -1
         elif batch is not None:
             self._in_flight, self._failed_starts = self._in_flight - 1, 0
             self._group.proven_parcel = self._parcel_number
+            if not self._job.dependencies.admit(answer.used, self._group.on_cluster):
+                self._parcel_number, self._parcel = self._latest_parcel()
+                self._queue.put_back(batch)
+                return
             self._queue.finish(batch, answer)
             try:
                 self._feed()  # before the disk is touched, so that no worker waits for it

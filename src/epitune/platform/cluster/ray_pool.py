@@ -15,6 +15,7 @@ from epitune.platform.execution.batch import Terms
 from epitune.platform.execution.pool import Listener
 from epitune.platform.execution.work_queue import WorkQueue
 from epitune.platform.identity.input_files import file_digest
+from epitune.platform.identity.inputs import Input, holds
 from epitune.platform.identity.job import Job
 
 
@@ -29,6 +30,7 @@ class RayPool:
         self._connection: tuple[ray_session.Session, ActorGroup] | None = None
         self._parcels: weakref.WeakKeyDictionary[Job, tuple[Any, int, Any]] = weakref.WeakKeyDictionary()
         self._sent_files: dict[Path, shipping.SentFile] = {}
+        self._libraries: dict[Input, str] = {}
         self._in_use = threading.Lock()
         self._idle_timer: threading.Timer | None = None
 
@@ -43,9 +45,13 @@ class RayPool:
                     other._release_cores()
             group.require(Needs(job.model.cores, job.model.memory), job.model.name)
             on_cluster = session.private_cores is None
+            if not all(holds(library, state) for library, state in self._libraries.items()):
+                group.kill(group.actors)  # a process cannot load a rebuilt library
+                self._libraries.clear()
             try:
-                Drain(group, self._parcel(job, on_cluster), queue, terms, listener, job.model.name).run()
+                Drain(group, job, lambda: self._parcel(job, on_cluster), queue, terms, listener).run()
             finally:
+                self._libraries |= {i: state for i, state in job.dependencies.states.items() if i.kind == "library"}
                 group.kill([actor for actor in group.actors if actor.batches])
                 if on_cluster:
                     self._idle_timer = threading.Timer(IDLE_SECONDS, self._release_cores)
@@ -79,7 +85,7 @@ class RayPool:
         """The job's parcel in Ray's object store, packed again if its points have added values or files."""
         import ray
 
-        contents = (len(job.shipped), len(job.files))
+        contents = (len(job.shipped), len(job.dependencies.files))
         if job not in self._parcels or self._parcels[job][0] != contents:
             parcel = shipping.pack(job, self._send_file if on_cluster else None)
             self._parcels[job] = (contents, next(self._parcel_numbers), ray.put(parcel))

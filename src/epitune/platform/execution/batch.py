@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epitune.platform.design import Integers, spread
+from epitune.platform.identity.inputs import Used
 from epitune.platform.runner import Failure
 
 
@@ -75,3 +76,4 @@ class BatchResult(NamedTuple):
     attempted: int
     failures: list[Failure]
     seconds: float
+    used: Used = Used()

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from epitune.platform.execution.batch import BatchResult, Terms
 from epitune.platform.execution.work_queue import WorkQueue
-from epitune.platform.execution.worker import Program, Worker
+from epitune.platform.execution.worker import Worker, program_of
 from epitune.platform.identity.job import Job
 from epitune.platform.identity.numba_cache import share_compilation
 from epitune.platform.model.seeds import global_generators_restored
@@ -35,16 +35,17 @@ class Pool(Protocol):
 
 class InProcessPool:
     def drain(self, job: Job, queue: WorkQueue, terms: Terms, listener: Listener) -> None:
-        model = job.model
-        program = Program(model.name, model.function, model._schema.convention, job.base, job.shipped)
-        worker = Worker(program, may_exit=False)
+        worker = Worker(program_of(job), may_exit=False)
         share_compilation()
-        job.runs_here = True
+        job.memory.before_running_here()
         listener.started()
         with global_generators_restored():
             while queue.waiting:
                 batch = queue.take(workers=1)
                 result = worker.run(queue.segments(batch), terms, batch.allowance)
+                if not job.dependencies.admit(result.used, on_cluster=False):
+                    queue.put_back(batch)
+                    continue
                 queue.finish(batch, result)
                 listener.receive(result)
                 listener.waiting(workers=1, capacity=1, unfinished_seconds=0.0)

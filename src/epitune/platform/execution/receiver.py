@@ -13,9 +13,9 @@ from epitune.platform.errors import warn
 from epitune.platform.execution.batch import BatchResult, Terms
 from epitune.platform.execution.pool import Pool
 from epitune.platform.execution.progress import Progress
+from epitune.platform.execution.reuse.stored_model import Reuse, StoredModel
 from epitune.platform.execution.status import StatusFile
 from epitune.platform.failures import value_range
-from epitune.platform.identity.job import Job
 from epitune.platform.identity.numba_cache import may_compile
 from epitune.platform.model.simulator import Simulator
 from epitune.platform.runner import Failure, Point, failure_error
@@ -41,6 +41,7 @@ class Context(NamedTuple):
     pool: Pool
     progress: Progress
     status: StatusFile
+    reuse: Reuse
 
 
 class Asked(NamedTuple):
@@ -70,11 +71,12 @@ class Receiver:
     """Stores results as they arrive, and stops a request as soon as it is plain that it cannot succeed."""
 
     def __init__(
-        self, context: Context, job: Job, log: RunLog, asked: Asked, example: Frame | None, total: int
+        self, context: Context, stored: StoredModel, log: RunLog, asked: Asked, example: Frame | None, total: int
     ) -> None:
         self.failures: list[Failure] = []
         self.seconds, self.cores = 0.0, asked.model.cores  # the workers' time, and the cores of each
-        self._context, self._job, self._log, self._example, self._total = context, job, log, example, total
+        self._context, self._stored, self._job = context, stored, stored.job
+        self._log, self._example, self._total = log, example, total
         self._model, self._points, self._terms, _, self._record = asked
         self._first_pieces: list[Piece] = []
         self._failed_points: set[int] = set()
@@ -122,6 +124,8 @@ class Receiver:
         self.stop_explaining()
         context, model = self._context, self._model
         frame = None
+        if result.frame or self._terms.keep_going:  # failures that are left out are kept too
+            self._stored.before_storing(result)
         if result.frame:
             with context.store.writing():
                 frame = self._log.append(result.frame)

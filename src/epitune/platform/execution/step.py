@@ -14,6 +14,7 @@ from epitune.platform.errors import Terminated
 from epitune.platform.execution.pool import Pool
 from epitune.platform.execution.progress import Progress
 from epitune.platform.execution.receiver import Context
+from epitune.platform.execution.reuse.stored_model import Reuse, StoredModel
 from epitune.platform.execution.status import StatusFile
 from epitune.platform.execution.stored_runner import StoredRunner
 from epitune.platform.identity.fingerprint import digest
@@ -30,31 +31,41 @@ class Setting(NamedTuple):
     store: Store
     pool: Pool
     shows_progress: bool
+    reuse: Reuse
 
 
 class Step(NamedTuple):
-    """`key` stands for everything that the result depends on."""
-
     name: str
-    key: str
+    request: str
     path: Path
     job: Job
     runner: StoredRunner
 
+    @property
+    def key(self) -> str:
+        """Stands for everything that the result depends on, so it is as fresh as the runs."""
+        return self.request + self.job.token
+
 
 @contextlib.contextmanager
 def open_step(
-    setting: Setting, kind: str, job: Job, name: str | None, request: Any, timeout: float | None, on_error: OnError
+    setting: Setting,
+    kind: str,
+    stored: StoredModel,
+    name: str | None,
+    request: Any,
+    timeout: float | None,
+    on_error: OnError,
 ) -> Iterator[Step]:
     """An unnamed step is named after its key, so different steps never overwrite each other."""
-    seed, store, pool, shows_progress = setting
-    model = job.model
+    seed, store, pool, shows_progress, reuse = setting
+    job, model = stored.job, stored.job.model
     key = digest([kind, seed, job.identity, _declarations(model, kind), request]).hex()
     label = f"{kind} {model.name}" if name is None else check_step_name(name)
     name = name or f"{kind}-{re.sub(r'[^A-Za-z0-9_]+', '_', model.name)[:60]}-{key[:10]}"
     progress = Progress(label, shows_progress)
     status = StatusFile(store, name, kind, model.name, progress)
-    runner = StoredRunner(Context(seed, store, pool, progress, status), job, name, timeout, on_error)
+    runner = StoredRunner(Context(seed, store, pool, progress, status, reuse), stored, name, timeout, on_error)
     state, problem = "interrupted", ""
     try:
         with _exiting_on_sigterm():
@@ -74,7 +85,8 @@ def open_step(
 
 def _declarations(model: Simulator, kind: str) -> list[Any]:
     """What shapes a result but not the runs behind it."""
-    described = [parameter.attrs for parameter in model.parameters.values()]
+    # A label counts only where there is one, so that steps from before labels keep their names.
+    described = [(p.units, p.meaning, *filter(None, [p.label])) for p in model.parameters.values()]
     r0_definitions = {} if kind == "simulate" else model.r0_definitions
     return [
         model.name,

@@ -14,6 +14,7 @@ from epitune.platform.execution import overrides
 from epitune.platform.execution.batch import Segments, Terms
 from epitune.platform.execution.receiver import Asked, Context, Receiver, require_wanted
 from epitune.platform.execution.replicates import ReplicateCheck
+from epitune.platform.execution.reuse.stored_model import StoredModel
 from epitune.platform.execution.work_queue import Cost, WorkQueue
 from epitune.platform.identity.design_keys import design_keys
 from epitune.platform.identity.job import Job
@@ -31,11 +32,14 @@ Needed = tuple[str, ...] | None
 
 
 class StoredRunner(Runner):
-    def __init__(self, context: Context, job: Job, name: str, timeout: float | None, on_error: OnError) -> None:
+    def __init__(
+        self, context: Context, stored: StoredModel, name: str, timeout: float | None, on_error: OnError
+    ) -> None:
         super().__init__(context.seed, timeout=timeout, on_error=on_error)
         self.folder = context.store.path
         self._context = context
-        self._jobs = {job.model: job}
+        self._main = stored.job
+        self._models = {stored.job.model: stored}
         self.failure_log = FailureLog(context.store, name, timeout)
         self._costs: dict[str, Cost] = {}
         self._sources: dict[str, list[str]] = {}
@@ -84,7 +88,8 @@ class StoredRunner(Runner):
     def _stored(self, asked: Asked, needed: Needed, leaves_out: bool) -> tuple[Selection, list[Failure]]:
         """A stored run serves if it holds the `needed` outputs."""
         model, design = asked.model, Design.of(asked.points)
-        job = self._job(model)
+        self.check_stored(model, design)
+        job = self._stored_model(model).job
         log = self._context.store.log(job.fingerprint)
         streams = design.stream_keys(self.seed)
         if model.deterministic:
@@ -134,12 +139,15 @@ class StoredRunner(Runner):
             missing = missing.within(*failed.gaps())
         context.progress.expect(found.total, reused=int(found.sizes.sum()), failed=len(failures))
         if len(missing.sizes):
-            receiver = Receiver(context, job, log, asked, example, found.total)
+            stored = self._stored_model(asked.model)
+            stored.announce(context.progress.say)
+            receiver = Receiver(context, stored, log, asked, example, found.total)
             if dry_run := overrides.dry_run():
                 missing = dry_run.size(
                     missing, found.total, receiver, lambda one: self._drain(job, asked, one, receiver)
                 )
             self._drain(job, asked, missing, receiver)
+            stored.check_new(asked.points)
             failures += receiver.failures
             found = log.find(wanted.keys, wanted.starts, wanted.sizes, needed)
         return found, sorted(failures, key=lambda failure: (failure.point, failure.replicate))
@@ -159,14 +167,19 @@ class StoredRunner(Runner):
         if dry_run := overrides.dry_run():
             dry_run.planned = max(dry_run.planned, counts.get("runs") or counts["points"])
 
-    def close(self) -> None:
-        for job in self._jobs.values():
-            job.note_own_changes()
+    def check_stored(self, model: Simulator, points: Sequence[Point]) -> None:
+        """Make sure that these points' stored runs are still the model's, as is done before any are reused."""
+        self._stored_model(model).check_stored(points)
 
-    def _job(self, model: Simulator) -> Job:
-        if model not in self._jobs:
-            for known in self._jobs:  # a probe is made anew for each request
+    def close(self) -> None:
+        for stored in self._models.values():
+            stored.job.memory.after_step(stored.job.dependencies.states)
+
+    def _stored_model(self, model: Simulator) -> StoredModel:
+        if model not in self._models:
+            for known in self._models:  # a probe is made anew for each request
                 if known.function is model.function and known._given is model._given:
-                    return self._jobs[known]
-            self._jobs[model] = Job(model)
-        return self._jobs[model]
+                    return self._models[known]
+            self._models[model] = StoredModel(self._context.reuse, model)
+            self._main.companions.append(self._models[model].job)
+        return self._models[model]

@@ -6,7 +6,7 @@ import itertools
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from epitune.platform.design import rows_of, spread
 from epitune.platform.errors import EpituneError, Terminated
 from epitune.platform.execution.batch import BatchResult, Segments, Terms
 from epitune.platform.execution.time_limit import TimeLimit, TimeUp
+from epitune.platform.identity.watch import Watch
 from epitune.platform.model.calling import Convention, Replicator, Shipped
 from epitune.platform.model.results import TEXT, Labelled, unpack
 from epitune.platform.model.seeds import replicate_seeds
@@ -21,6 +22,9 @@ from epitune.platform.runner import Failure
 from epitune.platform.storage import frames
 from epitune.platform.storage.run_index import keys_to_hex
 from epitune.platform.storage.selection import different_dimensions, different_outputs, sometimes_text
+
+if TYPE_CHECKING:
+    from epitune.platform.identity.job import Job
 
 _LARGEST_BATCH_BYTES = 16 << 20
 _TEXT_DIMENSIONS = -1
@@ -34,12 +38,22 @@ class Program(NamedTuple):
     convention: Convention
     base: Mapping[str, Any]
     shipped: Sequence[Any]
+    named_files: Sequence[str]
+    packages: Sequence[str]
+    files_sent: int
+
+
+def program_of(job: Job) -> Program:
+    model, inputs = job.model, job.dependencies
+    watched = (sorted({*inputs.named, *inputs.keyed} - inputs.outputs), sorted(job.survey.packages), len(inputs.files))
+    return Program(model.name, model.function, model._schema.convention, job.base, job.shipped, *watched)
 
 
 class Worker:
     """With `may_exit`, a replicate that overruns in compiled code is stopped by ending the process."""
 
-    def __init__(self, program: Program, may_exit: bool) -> None:
+    def __init__(self, program: Program, may_exit: bool, mirror: str = "") -> None:
+        self._watch = Watch(program.named_files, program.packages, mirror, program.files_sent)
         self._program = program
         self._limit = TimeLimit(may_exit)
         self._latest: tuple[Mapping[str, Any], Replicator] | None = None
@@ -49,6 +63,11 @@ class Worker:
 
         `printed` gives what the model has printed lately, to go with a failure.
         """
+        with self._watch.watching():
+            result = self._run(segments, terms, allowance, printed)
+        return result._replace(used=self._watch.used()) if result.attempted else result
+
+    def _run(self, segments: Segments, terms: Terms, allowance: float, printed: Callable[[], str]) -> BatchResult:
         rows, failures, attempted = _Rows(self._program.name, terms.outputs), [], 0
         are_numbers = all(values.dtype != object for values in segments.changes.values())
         started = time.perf_counter()
@@ -82,7 +101,7 @@ class Worker:
                 (changes, replicator) if moved or (before == changes and repr(before) == repr(changes)) else None
             )
         if self._latest is None:
-            _, function, convention, base, shipped = self._program
+            _, function, convention, base, shipped, *_ = self._program
             values = {name: shipped[v.position] if type(v) is Shipped else v for name, v in changes.items()}
             self._latest = (changes, Replicator(function, convention, {**base, **values}))
         return self._latest[1]

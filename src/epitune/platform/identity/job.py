@@ -2,61 +2,80 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import sys
-import weakref
 from collections.abc import Iterable, Mapping
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
 
-from epitune.platform.errors import EpituneError, warn
-from epitune.platform.identity import input_files
+from epitune.platform.errors import warn
+from epitune.platform.identity import copying
+from epitune.platform.identity.dependencies import Dependencies
 from epitune.platform.identity.fingerprint import Survey, digest
-from epitune.platform.identity.numba_cache import is_cached, restamp
-from epitune.platform.identity.origins import is_local
+from epitune.platform.identity.input_files import file_digest, named_by_code
+from epitune.platform.identity.memory import Memory
 from epitune.platform.model.calling import Shipped
-from epitune.platform.model.named_files import files_under, named_by_value
+from epitune.platform.model.named_files import absolute, named_by_value
 from epitune.platform.model.simulator import Simulator
 
-# A model that fills a cache or a log of its own while it runs in this process is still the same model.
-_SAME_AS: weakref.WeakKeyDictionary[Any, dict[bytes, bytes]] = weakref.WeakKeyDictionary()
 _NUMBERS = (bool, int, float, type(None))
 
 
 class Job:
-    """`fingerprint` stands for the model's code and input files; `point` adds the parameters."""
+    """`point` gives the identity of each parameter point. A study sets the rest from the record that it finds:
+
+    - `fingerprint` names the log of the model's runs with its inputs as they are.
+    - `lineage` names unnamed steps. It is the fingerprint, unless that log replaced one whose runs did not repeat.
+    - `token` is random, and tells the log from any that had its name before.
+    """
 
     def __init__(self, model: Simulator) -> None:
         self.model = model
-        self.runs_here = False
-        self.survey = Survey()
-        self._code = self._survey_code(self.survey)
-        self._code = self._aliases().get(self._code, self._code)
+        self.memory = Memory(model)
+        self.survey = self.memory.survey
+        self.survey.packages.add("numpy")  # the generator is NumPy's
+        self.fingerprint = self.lineage = self.memory.description.code
+        self.token = ""
+        self.companions: list[Job] = []
         if self.survey.has_own_generator:
             warn(
                 f"{model.name} uses a random generator of its own, which Epitune cannot seed, so its results will "
                 "not repeat. Draw from the function's rng."
             )
-        for kernel in self.survey.kernels:
-            if is_cached(kernel) and is_local(kernel.__module__):
-                restamp(kernel, digest(kernel))
-        self._only_reads = input_files.only_reads(self.survey.names, self.survey.texts)
-        self.files: set[Path] = set()
-        self.fingerprint = digest([self._code, self._input_digests()]).hex()
+        self.dependencies = Dependencies(model.name, self.survey.packages)
+        self.dependencies.add_keyed(self.memory.declared_files)
+        if self.survey.modules:
+            sources = (getattr(sys.modules.get(name), "__file__", None) for name in self.survey.modules)
+            folders = {absolute(source).parent for source in sources if source}
+            self.dependencies.add_named(named_by_code(self.survey.texts, folders), self.memory.project)
+        self.parameter_paths: set[str] = set()
         # Values that are not plain numbers or text travel once, with the model, and batches refer to them.
         self.shipped: list[Any] = []
         self._shipped_at: dict[bytes, int] = {}
         self._known: dict[tuple[str, Any], tuple[Any, int]] = {}
         self.base = {**model.params} if model._schema.params_class is None else dict(model._given)
-        self._terms = {name: self._term(name, value) for name, value in model.params.items()}
-        self._sum = sum(self._terms.values())
+
+    @functools.cached_property
+    def _terms(self) -> dict[str, int]:
+        """Worked out late, once the study has said which of the files that parameters name are outputs."""
+        return {name: self._term(name, value) for name, value in self.model.params.items()}
+
+    @functools.cached_property
+    def _sum(self) -> int:
+        return sum(self._terms.values())
 
     @property
     def identity(self) -> str:
         """Stands for the model together with its parameters."""
-        return f"{self.fingerprint}/{self._sum:x}"
+        return f"{self.lineage}/{self._sum:x}"
+
+    def pickled(self, program: Any, paths: Iterable[Path] = ()) -> bytes:
+        """For `copying.loads`."""
+        own_package = str(getattr(self.model.function, "__module__", "")).partition(".")[0]
+        return copying.dumps(program, self.survey, own_package, paths)
 
     def point(self, changes: Mapping[str, Any]) -> tuple[int, dict[str, Any]]:
         """Validate `changes`. Gives a number that stands for all values there, and the changes as a batch holds them.
@@ -71,55 +90,21 @@ class Job:
                 total += self._term(name, value) - self._terms.get(name, 0)
         return total, {name: self._portable(value) for name, value in sent.items()}
 
-    def note_own_changes(self) -> None:
-        """Call at the end of a step: if it ran in this process, what changed meanwhile was changed by the model."""
-        if self.runs_here:
-            self._aliases()[self._survey_code(Survey())] = self._code
-
-    def _aliases(self) -> dict[bytes, bytes]:
-        try:
-            return _SAME_AS.setdefault(self.model.function, {})
-        except TypeError:  # a callable object that is not hashable
-            return {}
-
-    def _survey_code(self, survey: Survey) -> bytes:
-        try:
-            return survey.digest_model(self.model)
-        except RecursionError:
-            raise EpituneError(
-                f"{self.model.name} refers to an object that is nested too deeply to compare with earlier runs or to "
-                "send to a worker. Build that object inside the function."
-            ) from None
-
-    def _input_digests(self) -> list[tuple[str, bytes]]:
-        inputs: set[Path] = set()
-        for path in self.survey.declared_files:
-            if not path.exists():
-                raise EpituneError(f"{self.model.name} declares the input {path}, which does not exist.")
-            inputs.update(files_under(path))
-        if self.survey.modules:
-            sources = (getattr(sys.modules.get(name), "__file__", None) for name in self.survey.modules)
-            folders = {Path(source).absolute().parent for source in sources if source}
-            named = {path for path in input_files.named_by_code(self.survey.texts, folders) if path.suffix != ".py"}
-            self.files |= named
-            if self._only_reads:
-                inputs |= named
-        self.files |= inputs
-        return sorted((path.name, input_files.file_digest(path)) for path in inputs)
-
     def _term(self, name: str, value: Any) -> int:
         if type(value) in _NUMBERS:
             number = float(value) if type(value) is int and abs(value) < 2**53 else value
             return number_terms(name, (number,))[0]
         key = (name, value if isinstance(value, str | Path) else id(value))
         if key not in self._known:
-            files = list(named_by_value(value, with_folders=self._only_reads))
-            self.files.update(files)
-            survey = Survey()
+            if isinstance(value, str | PurePath):
+                self.parameter_paths.add(str(absolute(value)))
+            files = [path for path in named_by_value(value) if str(path) not in self.dependencies.outputs]
+            self.dependencies.add_keyed(files)
+            survey = Survey(self.memory.project)
             # A file counts by its name and content, so that a study can move with its data.
             content = Path(value).name if files and isinstance(value, str | Path) else survey.digest(value)
-            self.survey.modules |= survey.modules
-            term = digest([name, content, [input_files.file_digest(path) for path in files]])
+            self.survey.absorb(survey)
+            term = digest([name, content, [file_digest(path) for path in files], *survey.outside_paths])
             self._known[key] = (value, int.from_bytes(term, "little"))
         return self._known[key][1]
 

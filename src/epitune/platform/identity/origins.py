@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import functools
 import importlib.util
+import re
 import site
 import sys
 import sysconfig
+from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
 
 from epitune.platform.version import __version__
+
+# They run a model, and play no part in what it computes.
+_NOT_THE_MODELS = ("epitune", "ray")
 
 
 @functools.cache
@@ -74,3 +79,60 @@ def local_modules() -> list[ModuleType]:
     modules = [module for name, module in list(sys.modules.items()) if name.partition(".")[0] in local]
     with_files = [module for module in modules if isinstance(getattr(module, "__dict__", {}).get("__file__"), str)]
     return [module for module in with_files if Path(str(module.__file__)).is_file()]
+
+
+@functools.cache
+def distributions_of(top_level: str) -> frozenset[str]:
+    """The installed distributions that provide this import name."""
+    if top_level in _NOT_THE_MODELS or top_level in sys.stdlib_module_names or not (location := _location(top_level)):
+        return frozenset()
+    folder = Path(location).parent.parent if Path(location).stem == "__init__" else Path(location).parent
+    names = [top_level] if installed_version(top_level) else _providers_in(folder).get(top_level, [])
+    return frozenset(map(_normalised, names))
+
+
+def _normalised(distribution: str) -> str:
+    return re.sub(r"[-_.]+", "-", distribution).lower()
+
+
+def with_requirements(distributions: Iterable[str]) -> set[str]:
+    found, waiting = set[str](), list(distributions)
+    while waiting:
+        name = _normalised(waiting.pop())
+        if name not in found and name not in _NOT_THE_MODELS and distribution_version(name):
+            found.add(name)
+            waiting += _requirements(name)
+    return found
+
+
+@functools.cache
+def distribution_version(name: str) -> str:
+    """As this process first found it, which is the version that it runs. Empty if it is not installed."""
+    from importlib import metadata
+
+    try:
+        return metadata.version(name) or ""
+    except metadata.PackageNotFoundError:
+        return ""
+
+
+@functools.cache
+def _requirements(distribution: str) -> list[str]:
+    from importlib import metadata
+
+    required = (line for line in metadata.requires(distribution) or () if not re.search(r"\bextra\s*==", line))
+    return [re.split(r"[^\w.-]", line)[0] for line in required]
+
+
+@functools.cache
+def _providers_in(folder: Path) -> dict[str, list[str]]:
+    """Import name to distributions. `metadata.packages_distributions` takes seconds, as it checks every file."""
+    from importlib import metadata
+
+    providers: dict[str, list[str]] = {}
+    for path in folder.glob("*.dist-info"):
+        distribution = metadata.PathDistribution(path)
+        listed = distribution.read_text("top_level.txt") or distribution.read_text("RECORD") or ""
+        for top_level in set(re.findall(r"^\w+", listed, re.MULTILINE)):
+            providers.setdefault(top_level, []).append(path.stem.partition("-")[0])
+    return providers

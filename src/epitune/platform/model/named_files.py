@@ -26,21 +26,19 @@ def files_under(path: Path) -> list[Path]:
     return sorted(found)
 
 
-def named_by_value(value: Any, with_folders: bool) -> Iterator[Path]:
+def named_by_value(value: Any) -> Iterator[Path]:
     """Existing files that a parameter's value names, also inside lists, dicts and records."""
     if isinstance(value, str | PurePath):
         if value and is_file(value):
             yield absolute(value)
-        elif with_folders and value and os.path.isdir(value):  # noqa: PTH112 (never raises on odd text)
-            yield from files_under(absolute(value))
     elif isinstance(value, Mapping):
-        yield from named_by_value(list(value.values()), with_folders)
+        yield from named_by_value(list(value.values()))
     elif isinstance(value, list | tuple):
         for item in value:
             if not isinstance(item, int | float):
-                yield from named_by_value(item, with_folders)
+                yield from named_by_value(item)
     elif hasattr(type(value), "model_fields") or hasattr(type(value), "__dataclass_fields__"):
-        yield from named_by_value(getattr(value, "__dict__", {}), with_folders)
+        yield from named_by_value(getattr(value, "__dict__", {}))
 
 
 def absolute(path: str | PurePath) -> Path:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
+import importlib.machinery
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from epitune.platform.errors import EpituneError
 
 _LOW_32 = 0xFFFFFFFF
 
@@ -34,10 +38,74 @@ def seed_everything(seed: int) -> np.random.Generator:
     folded = (seed ^ (seed >> 32)) & _LOW_32
     np.random.seed(folded)
     random.seed(seed)
-    if helpers := sys.modules.get("numba._helperlib"):
-        helpers.rnd_seed(helpers.rnd_get_np_state_ptr(), folded ^ 0x5BD1E995)
-        helpers.rnd_seed(helpers.rnd_get_py_state_ptr(), folded ^ 0x27D4EB2F)
+    if "numba" in sys.modules:
+        _seed_numba(folded)
+    else:
+        _on_import.expect(folded)
     return np.random.Generator(np.random.PCG64(seed))
+
+
+def _seed_numba(folded: int) -> None:
+    numpy_seed, python_seed = folded ^ 0x5BD1E995, folded ^ 0x27D4EB2F
+    try:
+        helpers = sys.modules["numba._helperlib"]
+        helpers.rnd_seed(helpers.rnd_get_np_state_ptr(), numpy_seed)
+        helpers.rnd_seed(helpers.rnd_get_py_state_ptr(), python_seed)
+    except (KeyError, AttributeError, TypeError):
+        _compiled_seeding()(numpy_seed, python_seed)
+
+
+@functools.cache
+def _compiled_seeding() -> Callable[[int, int], None]:
+    """numba's public way to the same streams. It costs each process a compilation."""
+    import numba
+
+    def seed_both(numpy_seed: int, python_seed: int) -> None:
+        np.random.seed(numpy_seed)
+        random.seed(python_seed)
+
+    try:
+        return numba.njit("void(int64, int64)")(seed_both) if not numba.config.DISABLE_JIT else lambda *_: None
+    except Exception as error:
+        raise EpituneError(
+            f"Epitune cannot seed the generators of numba {numba.__version__}, so runs would not repeat: {error}\n"
+            "Install numba 0.68, which is known to work."
+        ) from None
+
+
+class _SeedingOnImport:
+    """A finder, first on `sys.meta_path`, that seeds numba if a replicate is the first to import it."""
+
+    def __init__(self) -> None:
+        self._folded: int | None = None
+
+    def expect(self, folded: int) -> None:
+        if self._folded is None:
+            sys.meta_path.insert(0, self)
+        self._folded = folded
+
+    def forget(self) -> None:
+        if self in sys.meta_path:
+            sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
+        self._folded = None
+
+    def find_spec(self, name: str, *_: Any) -> Any:
+        if name != "numba" or (folded := self._folded) is None:
+            return None
+        # Staying on the path lets a later import be seeded, if this was only a look at whether numba is installed.
+        if (spec := importlib.machinery.PathFinder.find_spec(name)) is not None:
+            loader: Any = spec.loader
+            load = loader.exec_module
+
+            def load_and_seed(module: Any) -> None:
+                load(module)
+                _seed_numba(folded)
+
+            loader.exec_module = load_and_seed
+        return spec
+
+
+_on_import = _SeedingOnImport()
 
 
 @contextmanager
@@ -50,5 +118,6 @@ def global_generators_restored() -> Iterator[None]:
     try:
         yield
     finally:
+        _on_import.forget()
         np.random.set_state(numpy_state)
         random.setstate(python_state)

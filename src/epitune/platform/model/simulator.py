@@ -107,7 +107,7 @@ class Simulator:
             return probe_of(self, definition).run(seed)
         if (replicator := _replicators.get(self)) is None:
             replicator = self._replicator({})
-            if not any(named_by_value(self._values, with_folders=False)):  # a file may be edited between runs
+            if not any(named_by_value(self._values)):  # a file may be edited between runs
                 _replicators[self] = replicator
         seed = whole_number("seed", seed, least=0)
         try:

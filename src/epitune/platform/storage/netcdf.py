@@ -29,6 +29,7 @@ def provenance(job: Job, name: str, seed: int) -> dict[str, Any]:
         "name": name,
         "model": job.model.name,
         "model_fingerprint": job.fingerprint,
+        "run_logs": json.dumps(sorted({each.fingerprint for each in (job, *job.companions)})),
         "parameters": to_json(job.model.params),
         "seed": seed,
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),

@@ -6,12 +6,12 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,26 +22,49 @@ def kernel(function: Function) -> Function:
     if not numba.config.DISABLE_JIT:
         with contextlib.suppress(RuntimeError):  # nowhere to write: compile in each process
             dispatcher.enable_caching()
-            # numba watches only the function's own file, so an edit to a step elsewhere would leave stale code.
-            dispatcher._cache._cache_file._source_stamp = _stamp(Path(inspect.getfile(function)).parent)
-            dispatcher._cache.load_overload = functools.partial(_load_without_compiler, dispatcher._cache)
+            try:
+                # numba watches only the function's own file, so an edit to a step elsewhere would leave stale code.
+                index = dispatcher._cache._cache_file
+                del index._source_stamp  # raises if numba keeps it under another name
+                index._source_stamp = _stamp(Path(inspect.getfile(function)).parent)
+            except AttributeError:  # a numba without these private names: compile in each process
+                return numba.njit(error_model="numpy")(function)
+            _load_without_compiler(dispatcher._cache)
     return dispatcher
 
 
 def step(function: Function) -> Function:
     """Compile a part of a kernel. It cannot allocate, so arrays pass through it with no reference counting."""
-    dispatcher = numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
-    if not numba.config.DISABLE_JIT:
+    dispatcher = numba.njit(error_model="numpy", **_lean_options())(function)
+    if hasattr(dispatcher, "get_call_template"):
         # Left alone, numba compiles a step again for each constant and each width of integer that it is called with.
         resolve = dispatcher.get_call_template
         dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(_widened, args)), kws)
     return dispatcher
 
 
-def _load_without_compiler(cache: Any, signature: Any, context: Any) -> Any:
+@functools.cache
+def _lean_options() -> dict[str, bool]:
+    """Those of the undocumented options that this numba knows. They only save time."""
+    wanted = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
+    return {name: value for name, value in wanted.items() if hasattr(known, name)}
+
+
+def _load_without_compiler(cache: Any) -> None:
     """Stored code needs only numba's allocator. numba would first import its whole compiler, and SciPy."""
-    rtsys.initialize(context)
-    return cache._load_overload(signature, context)
+    try:
+        from numba.core.runtime import rtsys
+
+        initialize, load = rtsys.initialize, cache._load_overload
+    except (ImportError, AttributeError):
+        return
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        initialize(context)
+        return load(signature, context)
+
+    cache.load_overload = load_overload
 
 
 def _widened(argument: Any) -> Any:

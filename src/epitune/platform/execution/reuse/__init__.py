@@ -1,0 +1,1 @@
+"""Which stored runs are still the model's."""

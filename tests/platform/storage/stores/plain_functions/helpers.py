@@ -1,0 +1,5 @@
+FACTOR = 2
+
+
+def scaled(count):
+    return FACTOR * count
