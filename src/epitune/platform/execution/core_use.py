@@ -42,7 +42,7 @@ class CoreUse:
                 self._has_spoken = True
                 advice = (
                     f"on average only {used:,.1f} of {held:,} workers were busy in the last {watched:.0f} s, "
-                    f"{self._cause(held, watched)}. Fewer cores would do nearly as well."
+                    f"{self._cause(held, watched)}."
                 )
         self._since, self._busy_before, self._between = self._clock(), busy, 0.0
         self._capacity, self._largest = capacity, self._runs
@@ -50,7 +50,7 @@ class CoreUse:
 
     def _cause(self, workers: int, watched: float) -> str:
         if self._between > watched / 2:
-            return "since the method itself computes for most of the time, between its rounds of runs"
+            return "since the method itself computes for most of the time, between rounds. Fewer cores would do"
         if self._largest < workers:
-            return f"since the step asks for no more than {self._largest:,} runs at a time"
+            return f"since the step asks for no more than {self._largest:,} runs at a time. Fewer cores would do"
         return "while the others waited to start, for the slowest runs of a round, or for the driver"
