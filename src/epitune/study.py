@@ -159,7 +159,7 @@ class Study:
             with self._open().store.writing():
                 (self.path / "optuna").mkdir(exist_ok=True)
             fit = calibrate(step.runner, model, **arguments, storage=self.path / "optuna" / step.name, name=step.name)
-            step.runner.tally.conclude(fit.dataset.attrs)
+            step.runner.conclude(fit.dataset.attrs)
             fit.dataset.attrs["fitted_parameters"] = to_json(fit.params)
             self._save(step, step.path, fit.dataset)
         return fit
@@ -188,7 +188,7 @@ class Study:
         arguments: dict[str, Any] = {"vary": vary, "target": target, "particles": particles, "budget": budget}
         with self._step("posterior", self._stored(model), name, arguments, timeout, on_error) as step:
             result = posterior(step.runner, model, **arguments)
-            step.runner.tally.conclude(result.dataset.attrs)
+            step.runner.conclude(result.dataset.attrs)
             self._save(step, step.path, result.dataset)
         return result
 
@@ -231,7 +231,7 @@ class Study:
 
                 arguments["hold"] = holder(step.runner, hold, model, vary)
             result = sensitivity(step.runner, model, **arguments)
-            step.runner.tally.conclude(result.dataset.attrs)
+            step.runner.conclude(result.dataset.attrs)
             self._save(step, step.path.with_name(f"{step.name}.runs.nc"), result.runs)
             self._save(step, step.path, result.dataset)
         return result

@@ -103,11 +103,13 @@ def test_identical_replicates_get_one_warning_in_any_step(study, function):
     model = et.simulator(function)
     for step in (
         lambda: study.simulate(model, 10),
+        lambda: study.simulate(model, 10),  # from the stored result
         lambda: study.calibrate(model, target=et.Target("size", 50, 3), vary={"beta": (0.1, 1.0)}),
         lambda: study.sensitivity(model, vary={"beta": (0.1, 1.0)}, samples=32),
     ):
         with pytest.warns(et.EpituneWarning) as caught:
-            step()
+            result = step()
+        assert "are identical" in getattr(result, "dataset", result).attrs["notes"]
         assert sum("are identical" in str(warning.message) for warning in caught) == 1
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epitune.platform.errors import EpituneError, warn
+from epitune.platform.errors import EpituneError
 from epitune.platform.model.outputs import Floats
 from epitune.platform.model.simulator import Simulator
 from epitune.platform.storage.aligned import Aligned
@@ -54,20 +54,22 @@ class ReplicateCheck:
             self._differ = True
         self._agreements += int(repeats.sum())
 
-    def conclude(self) -> None:
+    @property
+    def warning(self) -> str:
         name = self._model.name
         if self._model.deterministic and self._drew:
-            warn(
+            return (
                 f"{name} is declared deterministic=True, but it draws from its random generator. Each point got one "
                 "run, so the results show none of its stochastic variation. Remove the declaration if there is any."
             )
-        elif self._are_identical():
-            warn(
+        if self._are_identical():
+            return (
                 f"The replicates of {name} are identical, so the results show no stochastic variation. If the model is "
                 "random, it ignores the seed that it is given: draw from its rng, or name the argument that takes its "
                 "seed by epitune.simulator(..., seed='rand_seed'). If it is not, declare deterministic=True, and "
                 "each point will cost one run."
             )
+        return ""
 
     def _differs(self, outputs: Aligned, name: str, repeats: np.ndarray) -> bool:
         step = max(_BLOCK_VALUES // max(math.prod(outputs.layout(name).shape), 1), 1)

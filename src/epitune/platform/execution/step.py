@@ -70,7 +70,6 @@ def open_step(
     try:
         with _exiting_on_sigterm():
             yield Step(name, key, store.path / f"{name}.nc", job, runner)
-        runner.conclude()
         state = "done"
     except Exception as error:
         runner.failure_log.forget()  # the user will mend something, and expect them to be tried again

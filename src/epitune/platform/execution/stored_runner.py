@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, MutableMapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ class StoredRunner(Runner):
         self._costs: dict[str, Cost] = {}
         self._sources: dict[str, list[str]] = {}
         self._checks: dict[tuple[int, str], ReplicateCheck] = {}
-        self.notes: dict[str, None] = {}
+        self._notes: dict[str, None] = {}
 
     def execute(
         self, model: Simulator, points: Sequence[Point], outputs: Sequence[str] | None, keep_going: bool
@@ -75,15 +75,21 @@ class StoredRunner(Runner):
                 continue
             check = self._checks.setdefault((id(model.function), model.name), ReplicateCheck(model))
             check.add(selection, design.replicates)
-            self.notes |= dict.fromkeys(aligned.notes)
+            self._notes |= dict.fromkeys(aligned.notes)
             return aligned, failures
 
-    def conclude(self) -> None:
-        """Give the step's warnings about the model, once each."""
-        for note in self.notes:
-            warn(note)
-        for check in self._checks.values():
-            check.conclude()
+    @property
+    def model_warnings(self) -> list[str]:
+        """What the step's runs have shown about the model, once each."""
+        return [*self._notes, *filter(None, (check.warning for check in self._checks.values()))]
+
+    def conclude(self, attrs: MutableMapping[Any, Any]) -> None:
+        """As `Tally.conclude`, and give the warnings about the model, which the result keeps too."""
+        self.tally.conclude(attrs)
+        for warning in self.model_warnings:
+            for key in ("notes", "warnings"):
+                attrs[key] = f"{warning}\n{attrs.get(key, '')}".strip()
+            warn(warning)
 
     def _stored(self, asked: Asked, needed: Needed, leaves_out: bool) -> tuple[Selection, list[Failure]]:
         """A stored run serves if it holds the `needed` outputs."""

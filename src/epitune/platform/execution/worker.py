@@ -16,7 +16,7 @@ from epitune.platform.execution.batch import BatchResult, Segments, Terms
 from epitune.platform.execution.time_limit import TimeLimit, TimeUp
 from epitune.platform.identity.watch import Watch
 from epitune.platform.model.calling import Convention, Replicator, Shipped
-from epitune.platform.model.results import TEXT, Labelled, unpack
+from epitune.platform.model.results import TEXT, Labelled, plain_numbers, unpack
 from epitune.platform.model.seeds import replicate_seeds
 from epitune.platform.runner import Failure
 from epitune.platform.storage import frames
@@ -140,25 +140,12 @@ class _Rows:
         self._rows: list[dict[str, Any]] = []
         self._segments: list[list[Any]] = []
         self.bytes = 0
-        self.drew = False
+        self.drew = self._all_numbers = False
 
     def add(self, key: str, number: int, result: Any) -> None:
-        row = unpack(result, self._owner)
-        dimensions, dropped = dict.fromkeys(row, 0), []
-        for name, value in row.items():
-            array = value.values if type(value) is Labelled else value
-            if type(array) is np.ndarray:
-                dimensions[name] = array.ndim
-                if self._wanted is None or name in self._wanted:
-                    self.bytes += array.nbytes
-                else:
-                    dropped.append(name)
-            elif value is TEXT:
-                dimensions[name] = _TEXT_DIMENSIONS
-        for name in dropped:
-            del row[name]
-        if dimensions != self._dimensions:
-            self._adopt(dimensions)
+        row = plain_numbers(result) if self._all_numbers else None
+        if row is None or row.keys() != self._dimensions.keys():
+            row = self._checked(unpack(result, self._owner))
         self._rows.append(row)
         last = self._segments[-1] if self._segments else None
         if last and last[0] == key and last[1] + last[2] == number:
@@ -172,6 +159,22 @@ class _Rows:
         by_output = {name: [row[name] for row in self._rows] for name in self._rows[0]}
         return frames.encode(self._segments, list(self._dimensions), by_output, self.drew)
 
+    def _checked(self, row: dict[str, Any]) -> dict[str, Any]:
+        """Without the arrays that are not wanted."""
+        dimensions, kept = {}, {}
+        for name, value in row.items():
+            array = value.values if type(value) is Labelled else value
+            if type(array) is not np.ndarray:
+                dimensions[name], kept[name] = _TEXT_DIMENSIONS if value is TEXT else 0, value
+                continue
+            dimensions[name] = array.ndim
+            if self._wanted is None or name in self._wanted:
+                kept[name] = value
+                self.bytes += array.nbytes
+        if dimensions != self._dimensions:
+            self._adopt(dimensions)
+        return kept
+
     def _adopt(self, dimensions: dict[str, int]) -> None:
         if self._dimensions.keys() == dimensions.keys():
             name = next(name for name in dimensions if dimensions[name] != self._dimensions[name])
@@ -182,4 +185,4 @@ class _Rows:
         for name in dimensions:
             if not isinstance(name, str) or not name.strip() or "/" in name:
                 raise EpituneError(f"An output's name must be text without '/', which netCDF forbids, not {name!r}.")
-        self._dimensions = dimensions
+        self._dimensions, self._all_numbers = dimensions, not any(dimensions.values())

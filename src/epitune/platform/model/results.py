@@ -105,6 +105,16 @@ def unpack(result: Any, owner: str) -> dict[str, Any]:
     return outputs
 
 
+def plain_numbers(result: Any) -> dict[str, Any] | None:
+    """As `unpack`, but quicker, for a dict of single numbers. None for any other result."""
+    if type(result) is not dict:
+        return None
+    for value in result.values():
+        if type(value) not in _SCALARS and not (type(value) is int and abs(value) <= _LARGEST_FLOAT):
+            return None
+    return result.copy()
+
+
 def convert(name: str, value: Any) -> Any:
     """One output, as `unpack` gives it."""
     kind = type(value)

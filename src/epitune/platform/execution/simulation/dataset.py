@@ -61,8 +61,10 @@ def write_simulation(store: Store, step: Step, seed: int, plan: Plan, outcome: O
     layouts = {name: selection.layout(name) for name in selection.outputs}
     frame = _frame(model, plan, outcome, attrs)
     own = SharedDimensions({name: layout.dimensions for name, layout in layouts.items()}, set(map(str, frame.coords)))
-    notes = [*attrs.get("warnings", "").splitlines(), *selection.notes, *_warned_of_labels(layouts, own)]
-    frame = frame.assign_coords(own.coords).assign_attrs({"notes": "\n".join(notes)} if notes else {})
+    notes = [*attrs.get("warnings", "").splitlines(), *_label_warnings(layouts, own)]
+    frame = frame.assign_coords(own.coords).assign_attrs(
+        dict.fromkeys(("notes", "warnings") if notes else (), "\n".join(notes))
+    )
     leading = (*plan.labels, "replicate")
     values = sum(math.prod(own.shape(name)) for name in layouts)
     require_disk_space(store, 8 * selection.rows * values, f"The result file {path.name}")
@@ -81,7 +83,7 @@ def write_simulation(store: Store, step: Step, seed: int, plan: Plan, outcome: O
     return netcdf.open_result(path)
 
 
-def _warned_of_labels(layouts: Mapping[str, Layout], own: SharedDimensions) -> list[str]:
+def _label_warnings(layouts: Mapping[str, Layout], own: SharedDimensions) -> list[str]:
     notes = [
         f"The outputs' dimension {given!r} is called {name!r} in the Dataset, since that name is taken or has a '/'."
         for name, given in own.renamed.items()
@@ -93,8 +95,6 @@ def _warned_of_labels(layouts: Mapping[str, Layout], own: SharedDimensions) -> l
             f"NaN there, which a mean skips. If it stands for none, declare outputs={{{name!r}: "
             "epitune.Output(pad='zero')}; if the value before still holds, pad='last'."
         )
-    for note in notes:
-        warn(note)
     return notes
 
 

@@ -64,7 +64,7 @@ def _run(store: Store, step: Step, request: Request) -> xr.Dataset:
         coords |= held.coordinates(plan)
         attrs |= held.attrs()
         warnings += held.solver.notes
-    if warnings:
+    if warnings := warnings + runner.model_warnings:
         attrs["warnings"] = "\n".join(warnings)
     outcome = _writer().Outcome(points, selection, failures, coords, attrs)
     return _writer().write_simulation(store, step, runner.seed, plan, outcome)
