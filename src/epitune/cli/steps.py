@@ -144,7 +144,8 @@ def calibrate(
 
     with _setup(context, scenario) as setup:
         reading = {"likelihood": likelihood, "column": column, "date_column": date_column, "date_order": date_order}
-        aims = {value: parsing.targets(value, definition, target, tolerance) for value in r0 or [None]}
+        r0_values: list[float | None] = [*r0] if r0 else [None]
+        aims = {value: parsing.targets(value, definition, target, tolerance) for value in r0_values}
         observed = parsing.observations(setup.model, data, reading, where, data_option)
         if not (r0 or target or observed):
             raise EpituneError(
