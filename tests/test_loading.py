@@ -73,6 +73,8 @@ def test_a_fit_comes_back_as_it_was(study, vary, r0):
     assert repr(loaded) == repr(fit) and loaded.to_dict() == fit.to_dict()
     assert json.loads(loaded.dataset.attrs["fitted_parameters"]) == fit.params
     assert json.loads(loaded.dataset.attrs["parameters"]) == model.params
+    with pytest.raises(et.EpituneError, match="loaded fit"):
+        study.simulate(model, hold=loaded)
 
 
 def test_a_loaded_posterior_projects_as_the_first_did(study):

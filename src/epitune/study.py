@@ -301,16 +301,18 @@ def _simulator(model: Any) -> Simulator:
 
 
 def _holding(fit: Any, model: Simulator) -> Any:
-    from epitune.calibration.hold import holder
+    from epitune.calibration.hold.holder import Holding
 
     _held(fit)
-    return holder.Holding(fit, model)  # type: ignore[attr-defined]
+    return Holding(fit, model)
 
 
 def _held(fit: Any) -> list[Any]:
     """What of a fit decides the result of holding it."""
     from epitune.calibration.fit import Fit
 
+    if isinstance(fit, Fit) and not isinstance(fit.model, Simulator):
+        raise EpituneError("hold= cannot take a loaded fit. Call study.calibrate again, which reuses the stored runs.")
     if not isinstance(fit, Fit):
         raise EpituneError(f"hold= takes the fit that study.calibrate returned, but it is {fit!r:.80}.")
     return [dict(fit.params), fit.dataset.attrs.get("name")]

@@ -36,6 +36,9 @@ Tolerance = Annotated[float | None, Option(help="How close to the target, at 95%
 Budget = Annotated[int | None, Option(help="The most replicates to spend.")]
 Timeout = Annotated[float | None, Option(help="Seconds that one replicate may take.")]
 OnError = Annotated[str, Option(metavar="raise|record", help="Stop at a failed replicate, or report it and go on.")]
+Verify = Annotated[
+    bool | None, Option(help="Always, or never, repeat a run to check the stored ones; by default where that is cheap.")
+]
 
 Out = Annotated[Path | None, Option(metavar="DIR", help="The study's folder; by default results/MODEL.")]
 Name = Annotated[str | None, Option(help="The step's name, and so its file's.")]

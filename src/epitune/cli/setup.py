@@ -39,7 +39,9 @@ class Setup:
         """What a model prints goes to standard error, which leaves standard output to the result."""
         flags = self._flags
         folder = flags["out"] or Path("results", self.model.name)
-        opened = epitune.Study(folder, flags["seed"], workers=flags["workers"], address=flags["address"])
+        opened = epitune.Study(
+            folder, flags["seed"], **{name: flags[name] for name in ("workers", "address", "verify")}
+        )
         with contextlib.redirect_stdout(sys.stderr), opened:
             yield opened
 
