@@ -19,8 +19,13 @@ HALF_DAYS = np.arange(100) / 2
 
 
 def microseconds(result: Any) -> float:
-    """CPU time a replicate, for a model that returns what is already built."""
-    model, best = et.simulator(lambda rng: result if rng.random() < 1 else None), np.inf
+    """CPU time a replicate, for a model that returns one of two results that are already built."""
+    other = (
+        {name: value + 1 for name, value in result.items()}
+        if isinstance(result, dict)
+        else result.assign(S=result["S"] + 1)
+    )
+    model, best = et.simulator(lambda rng: (result, other)[int(rng.random() < 0.5)]), np.inf
     for _ in range(REPEATS):
         with tempfile.TemporaryDirectory() as folder, et.Study(folder, workers=0, progress=False) as study:
             began = time.process_time()

@@ -19,12 +19,6 @@ pytestmark = pytest.mark.filterwarnings("error::epitune.EpituneWarning")
 DRAW = np.random.default_rng(5).random()
 
 
-@pytest.fixture
-def study(tmp_path):
-    with et.Study(tmp_path, workers=0, progress=False) as study:
-        yield study
-
-
 def stored_bytes(study):
     return sum(log.stat().st_size for log in study.path.glob("runs/*.log"))
 

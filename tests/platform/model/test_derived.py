@@ -9,12 +9,6 @@ import epitune as et
 pytestmark = pytest.mark.filterwarnings("error::epitune.EpituneWarning")
 
 
-@pytest.fixture
-def study(tmp_path):
-    with et.Study(tmp_path, workers=0, progress=False) as study:
-        yield study
-
-
 def stored_bytes(study):
     return sum(log.stat().st_size for log in study.path.glob("runs/*.log"))
 

@@ -24,12 +24,6 @@ pytestmark = pytest.mark.filterwarnings("error::epitune.EpituneWarning")
 HALF_DAYS = np.arange(0, 3.5, 0.5)
 
 
-@pytest.fixture
-def study(tmp_path):
-    with et.Study(tmp_path, workers=0, progress=False) as study:
-        yield study
-
-
 def returning(result, **declared):
     return et.simulator(lambda rng: result, deterministic=True, **declared)
 

@@ -46,9 +46,12 @@ class ReplicateCheck:
         if not repeats.any():
             return
         try:
+            outputs = Aligned(self._model, selection, selection.kept)
+            first = int(np.argmax(repeats))  # the first two replicates of a point nearly always settle it
+            spans = itertools.product([range(first - 1, first + 1), range(selection.rows)], outputs.outputs)
             # The series that were dropped may be the ones that vary.
-            self._differ = (self._drew and len(selection.kept) < len(selection.outputs)) or any(
-                self._differs(Aligned(self._model, selection, [name]), name, repeats) for name in selection.kept
+            self._differ = (self._drew and len(outputs.outputs) < len(selection.outputs)) or any(
+                self._differs(outputs, name, rows, repeats) for rows, name in spans
             )
         except EpituneError:  # replicates whose labels cannot be aligned are not alike
             self._differ = True
@@ -71,15 +74,16 @@ class ReplicateCheck:
             )
         return ""
 
-    def _differs(self, outputs: Aligned, name: str, repeats: np.ndarray) -> bool:
+    def _differs(self, outputs: Aligned, name: str, rows: range, repeats: np.ndarray) -> bool:
         step = max(_BLOCK_VALUES // max(math.prod(outputs.layout(name).shape), 1), 1)
-        first = min(int(np.argmax(repeats)), step)  # the first two replicates nearly always settle it
-        for start, last in itertools.pairwise([0, *range(first, outputs.rows - 1, step), outputs.rows - 1]):
-            block = outputs.read(name, start, last + 1)
-            later = np.flatnonzero(repeats[start + 1 : start + len(block)]) + 1
-            if not np.array_equal(block[later], block[later - 1], equal_nan=True):
+        for start in rows[:-1:step]:
+            block = outputs.read(name, start, min(start + step + 1, rows.stop))
+            block = block.reshape(len(block), block[0].size)
+            is_repeat = repeats[start + 1 : start + len(block)]
+            if (block[1:].view(np.int64) != block[:-1].view(np.int64)).any(axis=1)[is_repeat].any():
                 return True
-            self._describe(name, block[later].reshape(len(later), block[0].size))
+            is_second = is_repeat & ~repeats[start : start + len(block) - 1]
+            self._describe(name, block[1:][is_second])
         return False
 
     def _describe(self, name: str, rows: Floats) -> None:
