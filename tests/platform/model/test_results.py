@@ -176,6 +176,14 @@ def test_a_solvers_own_steps_are_interpolated():
     assert dimensions({"x": series}, "x", outputs={"x": et.Output(resample="linear")})[1] == pytest.approx([1, 3, 5])
 
 
+def test_resampling_needs_times():
+    declared = {"outputs": {"x": et.Output(resample="last")}}
+    assert dimensions({"t": [0.0], "x": [5]}, "x", **declared)[1].tolist() == [5]
+    for result in ({"when": [0, 0.2, 0.7], "x": [1, 2, 3]}, {"t": [0, 0.2], "x": [1, 2, 3]}):
+        with pytest.raises(et.EpituneError, match="needs a finite time for each value"):
+            dimensions(result, "x", **declared)
+
+
 def test_a_list_of_cases_stays_a_list(study):
     model = et.simulator(arrivals, outputs=dict.fromkeys(["so_far", "new"], et.Output(dims=["event"])))
     assert {variable.dims for variable in study.simulate(model, 3).values()} == {("replicate", "event")}

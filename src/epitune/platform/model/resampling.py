@@ -29,10 +29,7 @@ def resampled(name: str, output: Output, form: Form, rows: Any) -> tuple[Form, A
     if not timed and len(form.shape) == 1 and not form.axes:  # a dict's times that happen to be 0, 1, 2, ...
         timed = [0]
     if len(timed) != 1 or not np.isfinite(times := keys_of(form.labels(timed[0])).astype(float)).all():
-        raise EpituneError(
-            f"The output {name!r} is declared with resample=, which needs a finite time for each value. "
-            "Return it as a Series indexed by time, in a DataFrame with a column t, or in a dict beside 't'."
-        )
+        raise no_times(name)
     (axis,), rule = timed, str(output.resample)
     is_dated = form.labels(axis).dtype.kind == "M"
     days = _whole_days(times, rule, is_dated)
@@ -48,6 +45,13 @@ def resampled(name: str, output: Output, form: Form, rows: Any) -> tuple[Form, A
     labels = np.array(days, dtype=np.int64)
     shape[axis], axes[axis] = len(days), Axis.of("day", dates_of(labels) if is_dated else labels)
     return Form(tuple(shape), tuple(axes), "xarray"), rows
+
+
+def no_times(name: str) -> EpituneError:
+    return EpituneError(
+        f"The output {name!r} is declared with resample=, which needs a finite time for each value. "
+        "Return it as a Series indexed by time, in a DataFrame with a column t, or in a dict beside 't'."
+    )
 
 
 def _whole_days(times: Floats, rule: str, is_dated: bool) -> range:

@@ -19,7 +19,7 @@ import numpy as np
 from epitune.platform.errors import EpituneError, show_value
 
 TIME_NAMES = ("t", "time", "day", "date")
-_CLOCKS = dict.fromkeys((*TIME_NAMES, "times", "days", "dates")).keys()
+CLOCKS = dict.fromkeys((*TIME_NAMES, "times", "days", "dates")).keys()
 FROM_A_CLOCK = ("clock", "beside")
 _SCALARS = frozenset({float, bool, np.float64, np.int64, np.bool_})
 _LARGEST_FLOAT = int(sys.float_info.max)
@@ -100,7 +100,7 @@ def unpack(result: Any, owner: str) -> dict[str, Any]:
             return {name: _from_xarray(name, variable, shared) for name, variable in result.items()}
         result = as_dict(result, owner)
     outputs = {name: value if type(value) in _SCALARS else convert(name, value) for name, value in result.items()}
-    if not _CLOCKS.isdisjoint(outputs):
+    if not CLOCKS.isdisjoint(outputs):
         _label_by_clock(result, outputs)
     return outputs
 
@@ -137,7 +137,7 @@ def labels_of(index: Any, name: str = "") -> np.ndarray:
     labels = np.asarray(index) if hasattr(index, "dtype") else np.fromiter(index, object)
     if labels.dtype.kind == "O":
         labels = _typed(labels.tolist())
-    if labels.dtype.kind in "US" and name.lower() in _CLOCKS and all(str(text)[4:5] == "-" for text in labels):
+    if labels.dtype.kind in "US" and name.lower() in CLOCKS and all(str(text)[4:5] == "-" for text in labels):
         with contextlib.suppress(ValueError):
             labels = labels.astype("M8[ns]")
     if labels.dtype.kind == "m":
@@ -266,7 +266,7 @@ def _is_record(series: Any) -> bool:
 
 def _label_by_clock(result: Mapping[str, Any], outputs: dict[str, Any]) -> None:
     """In {"t": times, "infected": counts}, the counts are at those times."""
-    key = next((key for key in _CLOCKS if key in result and np.ndim(result[key]) == 1), None)
+    key = next((key for key in CLOCKS if key in result and np.ndim(result[key]) == 1), None)
     if key is None or (times := labels_of(np.asarray(result[key]), key)).dtype.kind not in "ifM":
         return
     if times.dtype.kind != "M" and np.array_equal(times, np.arange(len(times))):

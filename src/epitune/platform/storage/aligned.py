@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from epitune.platform.errors import EpituneError, unknown_name
-from epitune.platform.model.derived import Run, derived_value
+from epitune.platform.model.derived import NotKept, Run, derived_value
 from epitune.platform.model.layout import Layout
 from epitune.platform.model.outputs import Floats, Output
-from epitune.platform.model.results import TEXT, Form, Labelled
+from epitune.platform.model.resampling import no_times
+from epitune.platform.model.results import CLOCKS, TEXT, Form, Labelled
 from epitune.platform.runner import Failure, Point, Runs, StoredValues
 
 if TYPE_CHECKING:
@@ -88,6 +89,8 @@ class Aligned:
         if name not in self._layouts:
             model, forms = self._model, self._source(name).forms(name)
             declared = model.outputs.get(name, Output())
+            if declared.resample and not self._has_times(name):
+                raise no_times(name)
             self._layouts[name] = Layout(name, forms, declared, model.coords, model.start_date)
         return self._layouts[name]
 
@@ -103,6 +106,17 @@ class Aligned:
 
     def _source(self, name: str) -> Rows:
         return self._derived if name in self._model._derived else self.stored
+
+    def _has_times(self, name: str) -> bool:
+        """A plain array has them only if it is as long as a dict's times, which were then 0, 1, 2, ..."""
+        plain = {form.shape for form in self._source(name).forms(name) if not form.axes} - {(0,)}
+        clock = next((each for each in CLOCKS if each in self.stored.outputs), None)
+        if not plain or clock is None:
+            return not plain
+        try:
+            return plain <= {form.shape for form in self.stored.forms(clock) if not form.axes}
+        except NotKept:
+            return True
 
     def _all_outputs(self) -> tuple[str, ...]:
         """Without a dict's own event times, once its series are put on days."""
