@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import runpy
 import sys
 from pathlib import Path
@@ -22,6 +23,9 @@ def run(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Estimate each step's runs, core-hours and disk from a few trial runs.")
     ] = False,
+    verify: Annotated[
+        bool | None, typer.Option(help="Repeat stored replicates before reuse whatever it costs, or repeat none.")
+    ] = None,
 ) -> None:
     """Run a study script. --workers or --address replace the script's own; other arguments go to the script."""
     from epitune.platform.execution import overrides
@@ -29,6 +33,8 @@ def run(
 
     if not script.is_file():
         raise EpituneError(f"There is no script {script}.")
+    if verify is not None:
+        os.environ["EPITUNE_VERIFY"] = "always" if verify else "never"
     sys.argv = [str(script), *context.args]
     sys.path.insert(0, str(script.resolve().parent))
     dry = DryRun() if dry_run else None

@@ -31,6 +31,10 @@ STUDY = """
             Path(host, "worked").touch()
             time.sleep(0 if Path(host).with_name("hurry").exists() else 0.05)
         rate = np.loadtxt(rates) * float((Path(__file__).parent / "data" / "scale.txt").read_text())
+        # Only watching finds these: a listing, a name that is computed, and a file that the model can do without.
+        rate += sum(float(part.read_text()) for part in Path(__file__).with_name("parts").glob("*"))
+        if rng.random() < 0.01 and os.path.exists(extra := f"extra{len(rate)}"):
+            rate += np.loadtxt(extra)
         return {"cases": rng.poisson(mixing.mixed(rate)), "pick": late_helper.pick(rng, table)}
 
     with et.Study(sys.argv[1], seed=4) as study:
@@ -43,6 +47,8 @@ FILES = {
     "late_helper.py": "def pick(rng, table):\n    return rng.choice(table)",
     "data/rates.txt": "1 2 30",
     "data/scale.txt": "1.5",
+    "parts/one": "4",
+    "extra3": "50",
 }
 ELASTIC = """
     import json, os, threading, time

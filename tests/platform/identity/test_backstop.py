@@ -88,3 +88,12 @@ def test_a_wrong_setting_is_named(project, monkeypatch):
     monkeypatch.setenv("EPITUNE_VERIFY", "1")
     with pytest.raises(et.EpituneError, match="always, never or auto"):
         et.Study("out")
+
+
+def test_new_points_do_not_join_the_runs_of_a_model_that_has_changed_unseen(project, monkeypatch):
+    project.write({"model.py": model("n * int(os.environ['LEVEL'])", "", ", n=1")})
+    monkeypatch.setenv("LEVEL", "1")
+    project.run(replicates=1, verify=None)
+    monkeypatch.setenv("LEVEL", "10")
+    assert project.run(replicates=1, verify=None, grid={"n": [2]}).x == [20]
+    assert project.run(replicates=1, verify=None, grid={"n": [1, 2]}).x == [10, 20]

@@ -131,8 +131,8 @@ def test_an_edit_gives_fresh_runs_and_says_why_and_undoing_it_finds_the_old_ones
 @pytest.mark.parametrize(
     "code",
     [
-        model("ctypes.CDLL('./' + 'k.so').level()"),
-        model("LIBRARY.level()", "LIBRARY = ctypes.CDLL('./k.so')"),
+        pytest.param(model("ctypes.CDLL('./' + 'k.so').level()"), marks=pytest.mark.validation),
+        pytest.param(model("LIBRARY.level()", "LIBRARY = ctypes.CDLL('./k.so')"), marks=pytest.mark.validation),
         pytest.param(model("level()", "level = ctypes.CDLL('./k.so').level"), marks=pytest.mark.validation),
     ],
     ids=["inside", "global", "function"],
@@ -215,6 +215,8 @@ def test_a_file_that_an_earlier_step_cached_still_counts(project):
     assert project.run(module).x == [1] * 3
     assert not project.run().ran
     project.write({"x1": "2"})
+    with pytest.warns(et.EpituneWarning, match="x1 has changed, but model read it earlier in this process"):
+        project.run(module)
     assert project.run().x == [2] * 3
 
 

@@ -175,7 +175,7 @@ class StoredRunner(Runner):
 
     def check_stored(self, model: Simulator, points: Sequence[Point]) -> None:
         """Make sure that these points' stored runs are still the model's, as is done before any are reused."""
-        self._stored_model(model).check_stored(points)
+        self._stored_model(model).check_stored(points, self._context.progress.say)
 
     def close(self) -> None:
         for stored in self._models.values():

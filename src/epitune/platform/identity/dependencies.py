@@ -117,7 +117,7 @@ class Dependencies:
                     f"A worker of {self._owner} finds another {item} than this script does, and cannot be given a "
                     "copy at that path. Make them the same, or pass the path as a parameter."
                 )
-            if state != here:
+            if state == ABSENT and not holds(item, ABSENT):
                 warn(f"A worker of {self._owner} looked for {item}, which this machine has and its node lacks.")
         elif state != (earlier if earlier is not None else here if state != ABSENT else ABSENT):
             self._changed_midway(item)

@@ -7,7 +7,7 @@ import weakref
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from epitune.platform.errors import EpituneError
+from epitune.platform.errors import EpituneError, warn
 from epitune.platform.identity.fingerprint import Survey, digest
 from epitune.platform.identity.input_files import file_digest
 from epitune.platform.identity.inputs import Input, holds
@@ -41,8 +41,9 @@ class Memory:
         self._has_run = False
         found = self._describe(self.survey)
         self.description, self.earlier_inputs = self._earlier().get(found[:2], (found, {}))
-        self._maybe_kept = [item for item, state in self.earlier_inputs.items() if not holds(item, state)]
-        if self._maybe_kept:
+        edited = [item for item, state in self.earlier_inputs.items() if not holds(item, state)]
+        self._maybe_kept = [item for item in edited if item.kind == "file"] if self.description != found else []
+        if edited:
             self.description, self.earlier_inputs = found, {}
         self._kernels = {kernel: digest(kernel) for kernel in self.survey.kernels if is_local(kernel.__module__)}
         for kernel, content in self._kernels.items():
@@ -65,6 +66,12 @@ class Memory:
         """If it ran in this process, what changed meanwhile was changed by the model."""
         if not self._has_run:
             return
+        if stale := [item for item in self._maybe_kept if item not in inputs]:
+            warn(
+                f"{stale[0]} has changed, but {self._model.name} read it earlier in this process, has kept something "
+                "in a global since, and did not read it again. If that is a cache, these results rest on the old "
+                "file: empty the cache, or restart Python."
+            )
         self._earlier()[self._describe(Survey(self.project))[:2]] = self.description, inputs
 
     def _earlier(self) -> dict[Any, tuple[Description, dict[Input, str]]]:

@@ -234,7 +234,7 @@ def simulator(function: ModelFunction | None = None, /, **declared: Unpack[Simul
     - `r0`: an `ExactR0` or an `EstimatedR0`, or several by name. The first is the default.
     - `scenarios`: label to parameter changes.
     - `coords`: dimension to labels. `start_date`: the date of day 0.
-    - `files`: input files or folders that no parameter names. They reach every node, and editing one gives fresh runs.
+    - `files`: inputs that Epitune cannot see being read. They reach every node, and editing one gives fresh runs.
     - `cores`, `memory` (bytes): what one replicate needs.
     - `name`: by default the function's.
     """

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from epitune.platform.identity.inputs import ABSENT, Input, holds, places, state_of
+from epitune.platform.identity.inputs import ABSENT, MIXED, Input, holds, places, state_of
 from epitune.platform.identity.memory import Description
 from epitune.platform.storage.store import Store, read_json
 
@@ -32,6 +34,7 @@ class Record:
     outputs: list[str] = field(default_factory=list)
     seconds: float = 0.0
     repeats: bool | None = None
+    witness: list[Any] = field(default_factory=list)
     unwatched: bool = False
 
     def is_of(self, description: Description, project: str) -> bool:
@@ -71,7 +74,7 @@ def _change(item: Input, state: str) -> str:
     now = state_of(item)
     if item.kind == "package":
         return f"{item} was {state} and is now {now or 'not installed'}"
-    if item.kind == "listing":
+    if item.kind == "listing" or state == MIXED:
         return f"{item} has changed"
     return f"{item} has {'appeared' if state == ABSENT else 'gone' if now == ABSENT else 'changed'}"
 
@@ -80,8 +83,8 @@ def read_records(folder: Path) -> Iterator[Record]:
     """The latest first. A torn record is left out, so its runs are not reused."""
     names = {each.name for each in dataclasses.fields(Record)}
     for path in sorted(folder.glob("runs/*.json"), key=lambda path: (-path.stat().st_mtime_ns, path)):
-        if (content := read_json(path)) and content.keys() >= names:
-            yield Record(**{name: content[name] for name in names})
+        with contextlib.suppress(TypeError):
+            yield Record(**{name: value for name, value in (read_json(path) or {}).items() if name in names})
 
 
 def write_record(store: Store, record: Record) -> None:

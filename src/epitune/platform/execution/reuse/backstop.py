@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epitune.platform.design import Point, columns_of
+from epitune.platform.errors import EpituneError
 from epitune.platform.execution.batch import BatchResult, Segments
 from epitune.platform.identity.job import Job, run_key
 from epitune.platform.model.outputs import Floats
@@ -20,15 +21,20 @@ MOST_POINTS = 16
 _ROWS_TO_CHOOSE_FROM = 32
 # Sums may be taken in another order on another number of threads.
 _RELATIVE_TOLERANCE = 1e-9
+_PLAIN_VALUES = (bool, int, float, str, np.integer, np.floating)
 
 Outputs = dict[str, tuple[Floats, bool]]
 
 
 class Sample(NamedTuple):
-    """A stored replicate: how to run it, and each output's values with whether they have labels."""
+    """A stored replicate: how to run it, each output's values with whether they have labels, and where it is.
+
+    `address` is JSON for `sample_at`: the study's seed, the plain parameter values, the stream and the number.
+    """
 
     replicate: Segments
     outputs: Outputs
+    address: list[Any]
 
 
 def stored_samples(job: Job, log: RunLog, seed: int, points: Sequence[Point], most: int) -> list[Sample]:
@@ -42,10 +48,21 @@ def stored_samples(job: Job, log: RunLog, seed: int, points: Sequence[Point], mo
         if rows := _latest_rows(log, keys, point.replicates):
             chosen = _most_telling(rows)
             replicate = Segments(np.array([0]), keys, streams, columns_of([changes]), np.array([chosen]), np.array([1]))
-            samples.append(Sample(replicate, rows[chosen]))
+            values = {**job.model.params, **point.params}
+            plain = {name: np.asarray(v).item() for name, v in values.items() if isinstance(v, _PLAIN_VALUES)}
+            samples.append(Sample(replicate, rows[chosen], [seed, plain, point.stream, chosen]))
         if len(samples) == most:
             break
     return samples
+
+
+def sample_at(job: Job, log: RunLog, address: list[Any]) -> list[Sample]:
+    """Empty if the model's other parameters, such as an array, are no longer those of that run."""
+    seed, params, stream, number = address
+    try:
+        return stored_samples(job, log, seed, [Point(params, range(number, number + 1), stream)], 1)
+    except EpituneError:
+        return []
 
 
 def _latest_rows(log: RunLog, key: Keys, replicates: range) -> dict[int, Outputs]:
@@ -94,8 +111,9 @@ def outputs_of(result: BatchResult) -> Outputs | None:
 
 def difference(stored: Outputs, repeated: Outputs | None, with_labels: bool = False) -> str | None:
     """Words for the first output that differs. A repeat that failed shows none."""
-    for name, (then, had_labels) in stored.items() if repeated is not None else ():
-        assert repeated is not None
+    if repeated is None:
+        return None
+    for name, (then, had_labels) in stored.items():
         if name not in repeated:
             return f"no {name}"
         now, has_labels = repeated[name]

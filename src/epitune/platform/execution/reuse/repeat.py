@@ -20,6 +20,8 @@ from epitune.platform.identity.job import Job
 
 _START = "import sys; sys.path[:] = sys.argv[2:]; from epitune.platform.execution.reuse.repeat import serve; serve()"
 _SECONDS_TO_START_PYTHON = 20.0
+# A package that calls Ray must not start one, which would not be private.
+_NO_RAY = {"RAY_ENABLE_AUTO_CONNECT": "0"}
 
 
 def repeat(job: Job, replicates: Sequence[Segments], seconds: float | None, fresh: bool) -> list[BatchResult]:
@@ -67,7 +69,7 @@ def _start_python(connection: Connection) -> subprocess.Popen[bytes]:
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         pass_fds=[connection.fileno()],
-        env=os.environ | {"RAY_ENABLE_AUTO_CONNECT": "0"},
+        env=os.environ | _NO_RAY,
         process_group=0,
     )
 
@@ -85,6 +87,7 @@ def _fork(job: Job, replicates: Sequence[Segments], connection: Connection) -> i
             return process
     try:
         os.setpgid(0, 0)
+        os.environ.update(_NO_RAY)
         nowhere = os.open(os.devnull, os.O_RDWR)
         for stream in (0, 1, 2):
             os.dup2(nowhere, stream)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import os
 import secrets
+import threading
 import time
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
 
 from epitune.platform.design import Point
 from epitune.platform.errors import EpituneError, warn
@@ -46,6 +47,16 @@ def verify_setting(verify: bool | None) -> bool | None:
     if forced not in _SETTINGS:
         raise EpituneError(f"EPITUNE_VERIFY must be always, never or auto, but it is {forced!r}.")
     return _SETTINGS[forced]
+
+
+@contextlib.contextmanager
+def _saying_if_slow(say: Callable[[str], None], text: str) -> Iterator[None]:
+    timer = threading.Timer(_SECONDS_FOR_NEW, say, [text])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 class Reuse:
@@ -94,19 +105,25 @@ class StoredModel:
         if is_first or self.job.dependencies.states != self._saved:
             self._save()
 
-    def check_stored(self, points: Sequence[Point]) -> None:
-        """Before the step first reuses runs. If one does not repeat, the job moves to another log."""
+    def check_stored(self, points: Sequence[Point], say: Callable[[str], None]) -> None:
+        """Before the step first reuses runs or adds to them. If one does not repeat, the job moves to another log."""
         while not self._is_checked and not self._cannot_repeat and self.record.repeats is not False:
             record, reuse = self.record, self._reuse
-            is_needed = reuse.verify or record.unwatched
+            is_thorough = reuse.verify or record.unwatched
             seconds = _SECONDS_FOR_EVERY_STEP if record.token in reuse.confirmed else _SECONDS_FOR_STORED
-            if not is_needed and (self._is_exempt or record.seconds > seconds):
+            if not is_thorough and (self._is_exempt or record.seconds > seconds):
                 return
-            if not (samples := self._samples(points, backstop.MOST_POINTS if is_needed else 1)):
+            if not (samples := self._samples(points, backstop.MOST_POINTS if is_thorough else 1) or self._witness()):
                 return
-            results = self._repeat(samples[:1], None if is_needed else _PATIENCE * _SECONDS_FOR_STORED, fresh=False)
-            if results and samples[1:]:
-                results += self._repeat(samples[1:], None if reuse.verify else _SECONDS_FOR_NEW, fresh=False)
+            if record.unwatched:
+                # Their cost is unknown, so there is no limit; and a fork, unlike a new Python, could hang.
+                with _saying_if_slow(say, "repeating a run that an earlier Epitune stored, to see what it depends on"):
+                    results = self._repeat(samples[:1], None, fresh=True)
+                if results and samples[1:] and results[0].seconds < _SECONDS_FOR_NEW:
+                    results += self._repeat(samples[1:], _SECONDS_FOR_NEW, fresh=True)
+            else:
+                allowed = len(samples) * max(record.seconds, _SECONDS_FOR_NEW) if is_thorough else _SECONDS_FOR_STORED
+                results = self._timed_repeat(samples, allowed, fresh=False)
             if (found := self._first_difference(samples, results)) is None:
                 self._confirm(results)
             elif record.repeats is None and self._differs_by_itself(*found[:2]):
@@ -119,14 +136,14 @@ class StoredModel:
         record, reuse = self.record, self._reuse
         if record.repeats is not None or record.unwatched or self._cannot_repeat or self._is_exempt:
             return
-        seconds = max(_SECONDS_FOR_NEW, _SHARE_OF_A_STEP * (time.monotonic() - self._began))
-        if (record.seconds > seconds and not reuse.verify) or not (samples := self._samples(points, 1)):
+        allowed = max(_SECONDS_FOR_NEW, _SHARE_OF_A_STEP * (time.monotonic() - self._began))
+        if (record.seconds > allowed and not reuse.verify) or not (samples := self._samples(points, 1)):
             return
-        results = self._repeat(samples, None if reuse.verify else _PATIENCE * seconds, fresh=reuse.in_process)
+        results = self._timed_repeat(samples, max(allowed, record.seconds), fresh=reuse.in_process)
         if (found := self._first_difference(samples, results)) is not None:
             self._does_not_repeat(found[2])
         elif results and results[0].frame:
-            record.repeats = True
+            record.repeats, record.witness = True, samples[0].address
             self._confirm(results)
             self._save()
         else:
@@ -143,6 +160,7 @@ class StoredModel:
                     job.dependencies.adopt(unchanged)
                     job.dependencies.outputs.update(*(places(path, record.project, project) for path in record.outputs))
                     self._use(record)
+                    self._news = None
                     return
         if not self._refuted and (log := self._first_release_log()):
             self._use(self._new_record(log, unwatched=True))
@@ -195,6 +213,20 @@ class StoredModel:
             return []
         return backstop.stored_samples(self.job, self._store.log(self.record.log), self._reuse.seed, points, most)
 
+    def _witness(self) -> list[backstop.Sample]:
+        """For a request that has no stored runs, so that its runs do not join those of a model that has changed."""
+        if not self.record.witness or not self._has_runs(self.record.log):
+            return []
+        return backstop.sample_at(self.job, self._store.log(self.record.log), self.record.witness)
+
+    def _timed_repeat(self, samples: Sequence[backstop.Sample], allowed: float, fresh: bool) -> list[BatchResult]:
+        began = time.monotonic()
+        results = self._repeat(samples, _PATIENCE * allowed, fresh)
+        if not results and (waited := time.monotonic() - began) > _PATIENCE * allowed:
+            self.record.seconds = max(self.record.seconds, waited)  # so that no later step waits as long
+            self._save()
+        return results
+
     def _repeat(self, samples: Sequence[backstop.Sample], seconds: float | None, fresh: bool) -> list[BatchResult]:
         from epitune.platform.execution.reuse.repeat import repeat
 
@@ -234,7 +266,7 @@ class StoredModel:
 
     def _start_afresh(self, evidence: str) -> None:
         if self._has_added:  # the log now holds runs of both
-            self.job.dependencies.states[Input("file", str(Path(self.job.memory.project, "*")))] = MIXED
+            self.job.dependencies.states[Input("program", "something that Epitune cannot see")] = MIXED
             self._save()
         self._refuted.append(self.record)
         self._news = (
