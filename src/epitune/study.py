@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -197,7 +198,7 @@ class Study:
         self,
         model: Simulator | Fit,
         *,
-        vary: Vary,
+        vary: Vary | JointDraws,
         outputs: Sequence[str] | None = None,
         method: MethodName = "sobol",
         samples: int | None = None,
@@ -213,28 +214,38 @@ class Study:
     ) -> Sensitivity:
         """Find how much each parameter in `vary` moves each output.
 
-        `hold` is a fit whose target is kept fixed across the design. With `precision`, the samples double until every
-        interval's half-width is below it or `budget` runs are spent. `timeout` and `on_error` are as in `calibrate`.
+        `method="sobol"` shares out the variance; `"emulator"` does so from at most `budget` runs, which may be a few
+        hundred. `"prcc"`, `"pawn"` and `"delta"` also take joint draws for `vary`. `samples` counts the design's base
+        samples, and `replicates` the runs at each point. `second_order` adds pairs, and `groups` maps a name to
+        parameters that get one index together.
+
+        `hold` is a fit whose target is kept fixed across the design, and may itself be varied, as `"R0"`. With
+        `precision`, the samples double until every interval's half-width is below it or `budget` runs are spent.
+        `timeout` and `on_error` are as in `calibrate`.
+
+            sens = study.sensitivity(model, vary={"beta": (0.1, 0.5), "days": (3, 9)}, method="emulator", budget=500)
+            sens.indices["final_size"].sel(measure="ST")
         """
         with collecting_seldom():
+            from epitune.platform.storage.netcdf import provenance
             from epitune.sensitivity.analysis import sensitivity
+            from epitune.sensitivity.runs import save_runs
 
         model = _simulator(model)
         arguments: dict[str, Any] = {
             **{"vary": vary, "outputs": outputs, "method": method, "samples": samples, "replicates": replicates},
             **{"second_order": second_order, "groups": groups, "precision": precision, "budget": budget},
         }
-        request = [arguments, None if hold is None else _held(hold)]
+        holding = None if hold is None else _holding(hold, model)
+        draws = {"vary": vary.draws} if type(vary).__name__ == "Posterior" else {}  # type: ignore[union-attr]
+        request = [arguments | draws, None if hold is None else _held(hold)]
         with self._step("sensitivity", self._stored(model), name, request, timeout, on_error) as step:
-            if hold is not None:
-                from epitune.calibration.hold.holder import holder
-
-                arguments["hold"] = holder(step.runner, hold, model, vary)
-            result = sensitivity(step.runner, model, **arguments)
+            result = sensitivity(step.runner, model, hold=holding and holding.solver(step.runner), **arguments)
             step.runner.conclude(result.dataset.attrs)
-            self._save(step, step.path.with_name(f"{step.name}.runs.nc"), result.runs)
+            result.runs.attrs.update(provenance(step.job, step.name, self.seed))
+            runs = save_runs(self._open().store, step.path.with_name(f"{step.name}.runs.nc"), result.runs)
             self._save(step, step.path, result.dataset)
-        return result
+        return dataclasses.replace(result, runs=runs)
 
     @sized_in_a_dry_run
     def report(self, path: str | os.PathLike[str] | None = None) -> Path:

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 import epitune as et
+from epitune.platform.runner import Design, Runs
 from epitune.sensitivity.analysis import sensitivity
+from epitune.sensitivity.findings import Analyser
+from epitune.sensitivity.running import Observed
 from tests.support import MemoryRunner
 
 G_WEIGHTS = np.array([0, 1, 4.5, 9, 99, 99])
@@ -13,6 +16,13 @@ G_WEIGHTS = np.array([0, 1, 4.5, 9, 99, 99])
 
 def analysed(model, seed=0, **options):
     return sensitivity(MemoryRunner(seed), model, **options)
+
+
+def findings_of(method, problem, design, values):
+    """The analysis of made-up outputs, over point, replicate and their own dimensions."""
+    counts = np.full(len(values), design.replicates)
+    runs = Runs(None, Design({}, counts), {"y": values.reshape(-1, *values.shape[2:])})
+    return Analyser(method, problem, design, Observed(runs, counts, design.replicates)).analyse("y")
 
 
 def ishigami(x):
@@ -81,6 +91,7 @@ def linear(rng, x0=0.0, x1=0.0, x2=0.0, noise=1.0):
 
 UNIT = dict.fromkeys(("x0", "x1", "x2"), (0.0, 1.0))
 SMALL = {"sobol": 32, "morris": 8, "efast": 65, "rbd_fast": 64, "delta": 32, "pawn": 64, "prcc": 32, "oat": 8}
+SMALL["emulator"] = 60
 
 
 class RecordingRunner(MemoryRunner):

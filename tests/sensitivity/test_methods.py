@@ -10,13 +10,11 @@ from SALib.analyze import delta, fast, morris, pawn, rbd_fast
 import epitune as et
 from epitune.platform.model.seeds import global_generators_restored
 from epitune.platform.model.space import Factor
-from epitune.sensitivity.findings import analyse_output
 from epitune.sensitivity.latin import latin_hypercube
 from epitune.sensitivity.method import Problem
 from epitune.sensitivity.methods import METHODS
 from epitune.sensitivity.methods.delta import RESAMPLES
-from epitune.sensitivity.running import Observed
-from tests.sensitivity.functions import ISHIGAMI, UNIT, analysed, exact, linear
+from tests.sensitivity.functions import ISHIGAMI, UNIT, analysed, exact, findings_of, linear
 
 NAMES = list(ISHIGAMI.vary)
 PROBLEM = {"num_vars": 4, "names": NAMES}
@@ -133,7 +131,7 @@ def with_inert_input(name, samples, columns, seed=0):
     design = method.design(problem, samples, 2)
     noise = np.random.default_rng(seed).normal(size=(len(design.unit), design.replicates, columns)) / np.sqrt(6)
     values = np.nan_to_num(design.unit[:, :1, None]) + noise
-    arrays = analyse_output(method, problem, design, "y", Observed(values)).arrays
+    arrays = findings_of(method, problem, design, values).arrays
     return (dict(zip(method.measures, arrays[role], strict=True)) for role in ("indices", "noise_floor"))
 
 

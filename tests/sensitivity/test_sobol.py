@@ -6,11 +6,9 @@ from SALib.analyze import sobol as salib
 
 import epitune as et
 from epitune.platform.model.space import Factor
-from epitune.sensitivity.findings import analyse_output
 from epitune.sensitivity.method import Problem
 from epitune.sensitivity.methods.sobol import METHOD
-from epitune.sensitivity.running import Observed
-from tests.sensitivity.functions import ISHIGAMI, UNIT, V13, G, V, analysed, exact, linear, unshared
+from tests.sensitivity.functions import ISHIGAMI, UNIT, V13, G, V, analysed, exact, findings_of, linear, unshared
 from tests.support import WHOLE, sized
 
 CASES = pytest.mark.parametrize("case", [ISHIGAMI, G], ids=["ishigami", "g"])
@@ -28,7 +26,7 @@ def unit_problem(count, seed, second_order=False):
 
 
 def indices_of(problem, design, values, role="indices"):
-    found = analyse_output(METHOD, problem, design, "y", Observed(values))
+    found = findings_of(METHOD, problem, design, values)
     return dict(zip(METHOD.measures, found.arrays[role], strict=True))
 
 

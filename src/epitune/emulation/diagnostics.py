@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epitune.platform.model.outputs import Floats
 
@@ -37,3 +38,30 @@ class Validation:
     def q2(self) -> Floats:
         """The share of the values' variance that is predicted. Noise keeps it below 1."""
         return 1 - np.mean(self.residuals**2, axis=0) / np.maximum(self.values.var(axis=0), np.finfo(float).tiny)
+
+
+def missed_variance(residuals: Floats, variances: Floats, replicates: NDArray[np.int64]) -> tuple[Floats, Floats]:
+    """The variance of the mean that an emulator missed, apart from noise, and its standard error, for each column.
+
+    `residuals` are of points' means, predicted without them, and `variances` are their replicates' sample variances.
+    Noise is independent between two runs of a point, so the product of their residuals has no noise in its mean. The
+    points run once improve on that by a regression estimator (Cochran 1977, Sampling Techniques, chapter 12). With no
+    repeats, everything counts as missed.
+    """
+    squares, repeated = residuals**2, replicates > 1
+    if repeated.sum() < 2:
+        return squares.mean(axis=0), np.sqrt(_variance_of_mean(squares))
+    products = squares[repeated] - variances[repeated] / replicates[repeated, None]
+    missed, variance = products.mean(axis=0), _variance_of_mean(products)
+    if (~repeated).sum() > 1:
+        paired, single = products + variances[repeated], squares[~repeated]
+        shared = (_variance_of_mean(products + paired) - _variance_of_mean(products - paired)) / 4
+        spread = _variance_of_mean(paired) + _variance_of_mean(single)
+        slope = np.clip(shared / np.maximum(spread, np.finfo(float).tiny), 0, 1)
+        missed = missed - slope * (paired.mean(axis=0) - single.mean(axis=0))
+        variance = variance - 2 * slope * shared + slope**2 * spread
+    return np.maximum(missed, 0), np.sqrt(np.maximum(variance, 0))
+
+
+def _variance_of_mean(values: Floats) -> Floats:
+    return np.asarray(values.var(axis=0, ddof=1) / len(values))

@@ -57,7 +57,7 @@ class GaussianProcess:
         self._x, self._y = self.points - self._centre, columns - self._level
         # Each column's variance, relative to that for which the kernel is tuned.
         squares = np.mean(self._y**2, axis=0)
-        self._shares = squares / squares.mean() if squares.any() else np.ones(len(squares))
+        self.shares = squares / squares.mean() if squares.any() else np.ones(len(squares))
         self._replicates = np.broadcast_to(np.asarray(replicates, float), size)
         # A random subset, since every other point of a Sobol sequence fills only half of the cube.
         self._tuned_on = np.sort(np.random.default_rng(0).permutation(size)[:tuning_points])
@@ -108,7 +108,7 @@ class GaussianProcess:
         def unexplained(x: Floats) -> Floats:
             return np.maximum(self.kernel.diagonal(x) - np.sum(self._whiten(x) ** 2, axis=0), 0.0)
 
-        return self._shaped(self._in_blocks(unexplained, points)[:, None] * self._shares)
+        return self._shaped(self._in_blocks(unexplained, points)[:, None] * self.shares)
 
     def predict(self, points: ArrayLike) -> tuple[Floats, Floats]:
         """The mean and the variance."""
@@ -141,7 +141,7 @@ class GaussianProcess:
             self._noise_model = NoiseModel(self._x, self._y[:, 0], self._noise * self._replicates, ones)
         model, weights = self._noise_model, self._weights[:, :1]
         noise = self._in_blocks(lambda x: model(x, self._combine(x, weights)[:, 0] if model.varies else x), points)
-        return self._shaped(noise[:, None] * self._shares)
+        return self._shaped(noise[:, None] * self.shares)
 
     @one_thread()
     def paths(self, count: int, rng: np.random.Generator) -> Callable[[ArrayLike], Floats]:
@@ -150,15 +150,15 @@ class GaussianProcess:
         Each is a draw from the prior, corrected by the data (Wilson et al. 2020, ICML), so it costs little more than
         the mean, at any number of points.
         """
-        total = count * len(self._shares)
-        prior, sizes = self.kernel.prior_paths(total, rng), np.tile(np.sqrt(self._shares), count)
+        total = count * len(self.shares)
+        prior, sizes = self.kernel.prior_paths(total, rng), np.tile(np.sqrt(self.shares), count)
         sds = np.sqrt(self._noise + JITTER * self.kernel.diagonal(self._x))
         noise = sds[:, None] * rng.standard_normal((len(self._x), total))
         weights = np.tile(self._weights, count) - sizes * self._solve(prior(self._x) + noise)
 
         def paths(points: ArrayLike) -> Floats:
             flat = self._in_blocks(lambda x: sizes * prior(x) + self._combine(x, weights), points)
-            return self._shaped(self._level + flat.reshape(len(flat), count, len(self._shares)))
+            return self._shaped(self._level + flat.reshape(len(flat), count, len(self.shares)))
 
         return paths
 
@@ -166,7 +166,7 @@ class GaussianProcess:
         """Each value beside its prediction from all the others, with the same kernel (Dubrule 1983)."""
         variances = 1 / self._precisions()[:, None]
         residuals = self._shaped(self._weights * variances)
-        return Validation(self.values, self.values - residuals, self._shaped(variances * self._shares))
+        return Validation(self.values, self.values - residuals, self._shaped(variances * self.shares))
 
     def validate(self, points: ArrayLike, values: ArrayLike, replicates: ArrayLike = 1) -> Validation:
         """New values, each a mean of `replicates` runs, beside their predictions."""

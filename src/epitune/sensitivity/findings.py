@@ -8,14 +8,28 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from epitune.platform.errors import EpituneError
+from epitune.platform.failures import Mask
 from epitune.platform.model.outputs import Floats
-from epitune.sensitivity.method import VALUES_AT_ONCE, Design, Method, Problem, Response, divide, replicate_variance
-from epitune.sensitivity.regions import Mask
+from epitune.sensitivity import effects
+from epitune.sensitivity.method import (
+    VALUES_AT_ONCE,
+    Design,
+    Estimate,
+    Method,
+    Problem,
+    Response,
+    divide,
+    finished_mean,
+    replicate_variance,
+)
 from epitune.sensitivity.running import Observed
 
 # Values that agree to this many parts differ by rounding, or by the tolerance of the solver that holds a target.
 _SAME = 1e-11
 _WIDE = 0.3
+# An emulator that missed this share of the variance can have an index wrong by as much, which changes rankings.
+POOR_FIT = 0.1
 
 
 @dataclass
@@ -26,74 +40,135 @@ class Findings:
     arrays: dict[str, Floats]
     is_stochastic: bool = False
     is_constant: bool = False
+    is_poor_fit: bool = False
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
-def analyse_output(method: Method, problem: Problem, design: Design, name: str, observed: Observed) -> Findings:
-    shape = observed.values.shape[2:]
-    values = _columns(observed.values)
-    varies = _varies(values)
-    labels = len(problem.labels)
-    arrays = {
-        "indices": np.full((len(method.measures), labels, *shape), np.nan),
-        "noise_share": np.full(shape, np.nan),
-    }
-    if shape:
-        arrays["summary"] = np.full((len(method.measures), labels), np.nan)
-        arrays["summary_noise_share"] = np.array(np.nan)
-    if not varies.any():
-        warning = f"{name} is the same in every run, so its indices are undefined (NaN)."
-        return Findings(shape, arrays, is_constant=True, warnings=[warning])
+class Analyser:
+    """Analyses each output of a design's runs. `notes` say what was left out for failed runs."""
 
-    def everywhere(found: Floats) -> Floats:
-        spread = np.full((*found.shape[:-1], len(varies)), np.nan)
-        spread[..., varies] = found
-        return spread.reshape(found.shape[:-1] + shape)
+    def __init__(self, method: Method, problem: Problem, design: Design, observed: Observed) -> None:
+        self._method, self._problem, self._observed = method, problem, observed
+        self._kept: Mask | slice = slice(None)
+        self.notes: list[str] = []
+        finished = observed.finished.sum(axis=1)
+        if (lost := finished == 0).any():
+            what = f"No run finished at {lost.sum():,} of the design's {len(lost):,} points."
+            if not method.with_gaps:
+                self._kept = ~np.isin(design.sample, design.sample[lost])
+            self.notes.append(f"{what} {method.with_gaps or self._require_enough(design, what)}")
+        self._design = design.take(self._kept)
+        self._share_of_noise = float(finished_mean(divide(1.0, finished[self._kept]), 0))
+        self.levels = effects.input_levels(problem, self._design)
 
-    values = values if varies.all() else values[..., varies]
-    noise = _noise(values if observed.repeats is None else _columns(observed.repeats)[..., varies])
-    response = Response(values, values.mean(axis=1), noise, is_scalar=not shape)
-    estimate = method.analyse(problem, design, response)
-    indices = _by_measure(method, estimate.indices)
-    arrays["indices"] = everywhere(indices)
-    if estimate.floor:
-        arrays["noise_floor"] = everywhere(_by_measure(method, estimate.floor))
-    if estimate.second_order:
-        arrays["second_order"] = everywhere(np.array(list(estimate.second_order.values())))
-    if estimate.baseline is not None:
-        arrays["baseline"] = np.where(varies.reshape(shape), everywhere(estimate.baseline), observed.values[0, 0])
-    variance = response.means.var(axis=0, ddof=1)
-    if shape and estimate.summary is not None:
-        arrays["summary"] = _by_measure(method, estimate.summary)
-    elif shape:
-        weights = np.where(np.isnan(indices), 0.0, variance)
-        arrays["summary"] = divide(np.nansum(indices * weights, axis=-1), weights.sum(axis=-1))
-        arrays["summary"][[measure == "p_value" for measure in method.measures]] = np.nan
-    is_stochastic = bool(noise.any())
-    if design.replicates > 1 or not is_stochastic:
-        total = np.maximum(variance - response.noise_of_means, 0) + noise
-        arrays["noise_share"] = everywhere(divide(noise, total))
+    def _require_enough(self, design: Design, what: str) -> str:
+        left, samples = len(np.unique(design.sample[self._kept])), int(design.sample[-1]) + 1
+        try:
+            self._method.design(self._problem, left, design.replicates)
+        except EpituneError as error:
+            raise EpituneError(f"{what} That leaves {left} of the {samples:,} samples. {error}") from None
+        return f"The indices are from the other {left:,} of the {samples:,} samples."
+
+    def analyse(self, name: str) -> Findings:
+        method, shape = self._method, self._observed.runs.shape(name)[1:]
+        blocks, pooled = [], dict[str, Floats]()
+        for values, repeats in self._observed.blocks(name, method.whole_series):
+            block, part = self._analyse_block(values[self._kept], repeats, is_scalar=not shape)
+            blocks.append(block)
+            pooled |= {key: pooled.get(key, 0) + value for key, value in part.items()}
+        found = _joined(blocks)
+        varies, variance, noise = found.pop("varies") == 1, found.pop("variance"), found.pop("noise")
+        is_stochastic = bool(noise[varies].any())
+        noise_of_means = noise * self._share_of_noise
+        total = np.maximum(variance - noise_of_means, 0) + noise
+        is_known = self._design.replicates > 1 or self._problem.deterministic or method.spends_budget
+        if not is_known and (is_stochastic or self._problem.draws):
+            total[:] = np.nan
+        found["noise_share"] = divide(noise, total)
+        arrays = {role: values.reshape(values.shape[:-1] + shape) for role, values in found.items()}
         if shape:
-            arrays["summary_noise_share"] = divide(noise.sum(), total.sum())
-    findings = Findings(shape, arrays, is_stochastic)
-    _explain_gaps(findings, name, method, constant=int((~varies).sum()))
-    return findings
+            arrays["summary"] = self._summary(found["indices"], variance, pooled)
+            arrays["summary_noise_share"] = divide(noise[varies].sum(), total[varies].sum())
+        if shape and "missed_share" in found:
+            arrays["summary_missed_share"] = _weighted(found["missed_share"], np.maximum(variance - noise_of_means, 0))
+        if not varies.any():
+            warning = f"{name} is the same in every run, so its indices are undefined (NaN)."
+            return Findings(shape, arrays, is_constant=True, warnings=[warning])
+        findings = Findings(shape, arrays, is_stochastic)
+        _judge_emulator(findings, name)
+        _explain_gaps(findings, name, method, constant=int((~varies).sum()))
+        return findings
+
+    def _analyse_block(
+        self, values: Floats, repeats: Floats, is_scalar: bool
+    ) -> tuple[dict[str, Floats], Mapping[str, Floats]]:
+        """Arrays that end in the block's columns, and what the method pools."""
+        method, means = self._method, finished_mean(values)
+        least, most = np.fmin.reduce(values, axis=(0, 1)), np.fmax.reduce(values, axis=(0, 1))
+        varies = most - least > _SAME * np.maximum(np.abs(least), np.abs(most))
+        found = {
+            "indices": np.full((len(method.measures), len(self._problem.labels), len(varies)), np.nan),
+            "distribution": effects.distribution(self._design, values),
+            "main_effect": effects.level_means(self.levels, means),
+            "variance": np.nanvar(means, axis=0, ddof=1),
+            "noise": np.where(varies, _noise(repeats if len(repeats) else values), np.nan),
+            "varies": varies.astype(float),
+        }
+        if method.starts_at_baseline:
+            found["baseline"] = means[0]
+        if not varies.any():
+            return found, {}
+        columns = slice(None) if varies.all() else varies
+        noise = found["noise"][columns]
+        response = Response(values[..., columns], means[:, columns], noise, noise * self._share_of_noise, is_scalar)
+        estimate = method.analyse(self._problem, self._design, response)
+        for role, array in _by_role(method, estimate).items():
+            found.setdefault(role, np.full((*array.shape[:-1], len(varies)), np.nan))[..., columns] = array
+        return found, estimate.pooled
+
+    def _summary(self, indices: Floats, variance: Floats, pooled: Mapping[str, Floats]) -> Floats:
+        method = self._method
+        if method.summarise and pooled:
+            return _by_measure(method, method.summarise(self._design, pooled))
+        summary = _weighted(indices, variance)
+        summary[[measure == "p_value" for measure in method.measures]] = np.nan
+        return summary
 
 
-def _columns(values: Floats) -> Floats:
-    return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
+def _by_role(method: Method, estimate: Estimate) -> dict[str, Floats]:
+    found = {
+        "indices": _by_measure(method, estimate.indices),
+        "noise_floor": _by_measure(method, estimate.floor) if estimate.floor else None,
+        "second_order": np.array(list(estimate.second_order.values())) if estimate.second_order else None,
+        "noise": estimate.noise,
+        "main_effect": estimate.main_effect,
+        "missed_share": estimate.missed,
+    }
+    return {role: array for role, array in found.items() if array is not None}
 
 
-def _varies(values: Floats) -> Mask:
-    least, most = values.min(axis=(0, 1)), values.max(axis=(0, 1))
-    return np.asarray(most - least > _SAME * np.maximum(np.abs(least), np.abs(most)))
+def _joined(blocks: list[dict[str, Floats]]) -> dict[str, Floats]:
+    """A block of constant values lacks some roles, which are NaN there."""
+    leading = {role: array.shape[:-1] for block in blocks for role, array in block.items()}
+    return {
+        role: np.concatenate([b.get(role, np.full((*shape, len(b["varies"])), np.nan)) for b in blocks], axis=-1)
+        for role, shape in leading.items()
+    }
+
+
+def _weighted(values: Floats, weights: Floats) -> Floats:
+    weights = np.where(np.isnan(values), 0.0, weights)
+    return divide(np.nansum(values * weights, axis=-1), weights.sum(axis=-1))
 
 
 def _noise(values: Floats) -> Floats:
     """The variance of one run about its point's mean, from a few points at a time to bound the memory."""
-    blocks = np.array_split(values, min(len(values), 1 + values.size // VALUES_AT_ONCE))
-    return np.asarray(sum(replicate_variance(block).sum(axis=0) for block in blocks) / len(values))
+    total, count = np.zeros(values.shape[2]), 0
+    for block in np.array_split(values, min(len(values), 1 + values.size // VALUES_AT_ONCE)):
+        variances = replicate_variance(block)
+        total, count = total + np.nansum(variances, axis=0), count + int(np.sum(~np.isnan(variances[:, 0])))
+    return total / max(count, 1)
 
 
 def _by_measure(method: Method, found: Mapping[str, Floats]) -> Floats:
@@ -101,19 +176,42 @@ def _by_measure(method: Method, found: Mapping[str, Floats]) -> Floats:
     return np.array([found.get(measure, missing) for measure in method.measures])
 
 
+def _judge_emulator(findings: Findings, name: str) -> None:
+    if "missed_share" not in findings.arrays:
+        return
+    each = findings.arrays["missed_share"]
+    missed, margin = findings.arrays.get("summary_missed_share", each)
+    findings.is_poor_fit = bool(missed > max(POOR_FIT, margin))
+    if findings.is_poor_fit:
+        findings.warnings.append(
+            f"The emulator is a poor fit to {name}: it missed {missed:.0%} (±{margin:.0%}) of the variance of the "
+            "mean, as happens at a threshold or with too few runs. The intervals are widened to allow for that. Raise "
+            "budget=, or take method='sobol'."
+        )
+    elif poor := int(np.sum(each[0] > np.maximum(POOR_FIT, each[1]))):
+        findings.notes.append(
+            f"At {poor} of the {each[0].size} values of {name} the emulator missed over {POOR_FIT:.0%} of the "
+            "variance of the mean. The intervals there are widened to allow for that."
+        )
+
+
 def _explain_gaps(findings: Findings, name: str, method: Method, constant: int) -> None:
     measure, overall = method.shown[0], findings.arrays["summary" if findings.shape else "indices"]
     row, size = method.measures.index(measure), math.prod(findings.shape)
     undefined = int(np.isnan(findings.arrays["indices"][row]).any(axis=0).sum()) - constant
     why = "too little to be told from noise" if findings.is_stochastic else "at too few points"
+    more = "a larger budget" if method.spends_budget else "more samples" + " or replicates" * findings.is_stochastic
     if np.isnan(overall[row]).any():
         findings.warnings.append(
             f"The mean of {name} varies {why}, so its indices are undefined (NaN). Either these parameters do not "
-            f"move it, or it needs more samples{' or replicates' if findings.is_stochastic else ''}."
+            f"move it, or it needs {more}."
         )
     elif undefined:
         findings.notes.append(f"At {undefined} of the {size} values of {name} the mean varies {why}: indices are NaN.")
     if not method.in_output_units and (widest := overall[method.measures.index(f"{measure}_conf")].max()) > _WIDE:
-        findings.notes.append(f"The indices of {name} are rough, with intervals up to ±{widest:.2f}. Raise samples=.")
+        size_name = "budget" if method.spends_budget else "samples"
+        findings.notes.append(
+            f"The indices of {name} are rough, with intervals up to ±{widest:.2f}. Raise {size_name}=."
+        )
     if constant:
         findings.notes.append(f"{constant} of the {size} values of {name} are the same in every run: indices are NaN.")

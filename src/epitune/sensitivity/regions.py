@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epitune.platform.errors import show_value
+from epitune.platform.failures import Mask
 
-Mask = NDArray[np.bool_]
 _MOST_CONDITIONS = 3
 # A condition is named only if scattered points would meet it less often than this.
 _BY_CHANCE = 1e-3
 
 
-def describe_region(points: Sequence[Mapping[str, Any]], names: Sequence[str], bad: Mask) -> str:
+def describe_region(columns: Mapping[str, NDArray[Any]], bad: Mask) -> str:
     """A sentence on the few conditions that every bad point meets and that leave out the most others."""
     if bad.all():
         return "That is at every point of the design."
-    conditions = dict(pair for name in names for pair in _conditions(name, [point[name] for point in points], bad))
+    conditions = dict(pair for name, values in columns.items() for pair in _conditions(name, values.tolist(), bad))
     inside = np.ones_like(bad)
     chosen: list[str] = []
     while conditions and len(chosen) < _MOST_CONDITIONS:

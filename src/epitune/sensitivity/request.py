@@ -7,37 +7,60 @@ import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from epitune.platform.errors import EpituneError, unknown_name, whole_number
+from epitune.platform.errors import EpituneError, unknown_name
+from epitune.platform.failures import Mask
+from epitune.platform.model.draws import Draws, is_joint, joint_draws
+from epitune.platform.model.inputs import require_inputs, without
+from epitune.platform.model.outputs import Floats
 from epitune.platform.model.simulator import Simulator
-from epitune.platform.model.space import parse_vary
+from epitune.platform.model.space import Factor, may_refuse, parse_vary
+from epitune.sensitivity.inputs import Hold, accepted, factor_columns
+from epitune.sensitivity.joint import drawn_factors
 from epitune.sensitivity.method import Method, Problem
 from epitune.sensitivity.methods import METHODS
-from epitune.sensitivity.running import Hold
 
 
 def checked_problem(
     model: Simulator, method: Method, vary: Any, groups: Any, second_order: Any, hold: Hold | None, seed: int
 ) -> Problem:
-    factors = parse_vary(model, vary)
-    names = [factor.name for factor in factors]
-    for name in hold.parameters if hold is not None else ():
-        if name in names:
-            raise EpituneError(
-                f"{name} is the parameter that hold= solves for at each point, so it cannot be varied too. "
-                "Take it out of vary=, or leave out hold=."
-            )
-        if name not in model.parameters:
-            raise EpituneError(f"hold= solves for {name}, which {model.name} does not have. Give a fit of this model.")
+    factors, draws = _factors(model, method, vary, hold)
+    names, targets = [factor.name for factor in factors], hold.inputs if hold else ()
+
+    def accepts(unit: Floats) -> Mask:
+        return accepted(model, without(factor_columns(factors, unit, {}), targets))
+
+    is_checked = draws is None and may_refuse(model, [name for name in names if name not in targets])
     if second_order not in (True, False):
         raise EpituneError(f"second_order must be True or False, but it is {second_order!r}.")
     if second_order:
         _require_option(method, "second_order=", "takes_second_order")
     if groups:
         _require_option(method, "groups=", "takes_groups")
-    problem = Problem(factors, _group_of(names, groups) if groups else names, bool(second_order), seed)
+    group_of = _group_of(names, groups) if groups else names
+    problem = Problem(
+        factors, group_of, bool(second_order), seed, model.deterministic, draws, accepts if is_checked else None
+    )
     if second_order and len(problem.labels) < 2:
         raise EpituneError(f"second_order= needs at least two parameters to pair, but only {names[0]} is varied.")
     return problem
+
+
+def _factors(model: Simulator, method: Method, vary: Any, hold: Hold | None) -> tuple[list[Factor], Draws | None]:
+    targets = hold.inputs if hold else ()
+    if not is_joint(vary):
+        require_inputs(model, vary if isinstance(vary, Mapping) else (), targets)
+        return hold.holding.parse_vary(vary) if hold else parse_vary(model, vary), None
+    if not method.takes_given_data:
+        able = ", ".join(name for name, other in METHODS.items() if other.takes_given_data)
+        raise EpituneError(
+            f"The method {method.name} needs independent inputs: it pairs each input's values with any of the others', "
+            f"which would undo the correlations and constraints of joint draws. These take joint draws: {able}. "
+            "Or give vary= a range or a distribution for each input."
+        )
+    draws = joint_draws(model, vary, targets)
+    if hold is not None:
+        hold.holding.refuse_held(dict.fromkeys(draws.names))
+    return drawn_factors(model, draws), draws
 
 
 def checked_outputs(outputs: Any) -> list[str] | None:
@@ -47,13 +70,6 @@ def checked_outputs(outputs: Any) -> list[str] | None:
     if not names:
         raise EpituneError(f"outputs= must list outputs' names, such as ['final_size'], but it is {outputs!r}.")
     return list(dict.fromkeys(names))
-
-
-def checked_sizes(method: Method, samples: Any, replicates: Any) -> tuple[int, int]:
-    if samples is None:
-        samples = 1 if method.samples_are_replicates and replicates is not None else method.samples
-    replicates = method.replicates if replicates is None else replicates
-    return whole_number("samples", samples), whole_number("replicates", replicates)
 
 
 def checked_precision(method: Method, precision: Any) -> float | None:

@@ -37,7 +37,7 @@ class Sensitivity:
 
     @property
     def noise_share(self) -> xr.Dataset:
-        """The share of each output's variance, from run to run across the design, that is chance."""
+        """The share of each output's variance, from run to run across the design, that is noise."""
         return self._by_output("noise_share")
 
     @property
@@ -49,8 +49,29 @@ class Sensitivity:
     def second_order(self) -> xr.Dataset:
         """Sobol indices of pairs, over `measure`, `parameter`, `partner` and the output's own dimensions."""
         if "pair_measure" not in self.dataset.dims:
-            raise EpituneError("There are no second-order indices. They need method='sobol' and second_order=True.")
+            raise EpituneError(
+                "There are no indices of pairs. They need second_order=True, with 'sobol' or 'emulator'."
+            )
         return self._by_output("second_order")
+
+    @property
+    def main_effects(self) -> xr.Dataset:
+        """Each output's mean at each level of each input, which shows the direction of an effect.
+
+        curve = sens.main_effects["final_size"].sel(effect_input="beta", effect_measure="value")
+        plt.plot(curve["effect_value"], curve)
+        """
+        return self._by_output("main_effect")
+
+    @property
+    def distribution(self) -> xr.Dataset:
+        """How much each output varies: the mean, SD and quantiles of single runs, over `output_statistic`."""
+        return self._by_output("distribution")
+
+    @property
+    def rounds(self) -> int:
+        """How many requests for runs had to follow one another."""
+        return int(self.dataset.attrs.get("rounds", 1))
 
     @property
     def notes(self) -> list[str]:
@@ -75,7 +96,8 @@ class Sensitivity:
                     "indices": _nested(every_value[name], 2),
                     "noise_share": _plain(self._variables("noise_share")[name].values),
                 }
-        for role, labelled in (("noise_floor", 1), ("second_order", 3), ("baseline", 0)):
+        roles = {"noise_floor": 1, "second_order": 3, "baseline": 0, "distribution": 1, "missed_share": 1}
+        for role, labelled in roles.items():
             for name, variable in self._variables(role).items():
                 outputs[name][role] = _nested(variable, labelled)
         attrs = {key: _plain(value) for key, value in self.dataset.attrs.items()}
@@ -119,15 +141,16 @@ class Sensitivity:
         of_model = f" of {attrs['model']}" if "model" in attrs else ""
         samples = f"{attrs['samples']:,} samples, " if attrs["samples"] > 1 else ""
         replicates = f"{attrs['replicates']:,} replicate{'s' * int(attrs['replicates'] > 1)}"
+        size = f"{attrs['samples']:,} points" if attrs["method"] == "emulator" else samples + replicates
         lines = [
-            f"{attrs['title']}{of_model}, with {attrs['confidence']:.0%} intervals "
-            f"({samples}{replicates}, {attrs['runs']:,} runs)"
+            f"{attrs['title']}{of_model}, with {attrs['confidence']:.0%} intervals ({size}, {attrs['runs']:,} runs)"
         ]
         return [*lines, *_holding(attrs)] if "held" in attrs else lines
 
     def _tables(self) -> Iterator[tuple[str, Table]]:
         shown = self.dataset.attrs["shown"].split()
         shares, floors = self._variables("noise_share", "summary_noise_share"), self._variables("noise_floor")
+        missed = self._variables("missed_share", "summary_missed_share")
         baselines, pairs = self._variables("baseline"), self._variables("second_order")
         for name, summary in self._variables("indices", "summary").items():
             is_series = summary.attrs["role"] == "summary"
@@ -135,7 +158,9 @@ class Sensitivity:
             if name in baselines and not is_series:
                 caption.append(f"baseline {show_value(float(baselines[name]))}")
             if not math.isnan(share := float(shares[name])):
-                caption.append(f"{share:.0%} of the variance is chance")
+                caption.append(f"{share:.0%} of the variance is noise")
+            if name in missed and not math.isnan(share := float(missed[name][0])):
+                caption.append(f"the emulator missed {share:.0%} of the rest")
             ranked = summary.sortby(-abs(summary.sel(measure=shown[0], drop=True)))
             table = [["parameter", *shown]]
             for label in ranked["parameter"].values.tolist():

@@ -1,153 +1,134 @@
-"""Turns a design into runs: parameter values, held parameters, and the refusal of runs that no index can use."""
+"""Runs a design, refuses runs that no index can use, and reads the others back in blocks."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-from epitune.platform.errors import EpituneError, show_params
-from epitune.platform.model.dimensions import Dimension
+from epitune.platform import design as platform
+from epitune.platform.design import Integers
+from epitune.platform.errors import EpituneError
+from epitune.platform.failures import Mask
 from epitune.platform.model.outputs import Floats, Output
 from epitune.platform.model.simulator import Simulator
-from epitune.platform.model.space import Factor
-from epitune.platform.runner import Point, Runner, Runs
-from epitune.sensitivity.method import Design
-from epitune.sensitivity.regions import Mask, describe_region
+from epitune.platform.runner import Runner, Runs
+from epitune.platform.sizes import require_memory
+from epitune.sensitivity.inputs import Columns
+from epitune.sensitivity.method import Design, Method, Problem
+from epitune.sensitivity.regions import describe_region
 
-# With one replicate, some points are run twice to see if chance matters: the first few, then ever fewer, to this share.
+# With one replicate, some points are run twice to see if noise matters: the first few, then ever fewer, to this share.
 _FIRST_REPEATED, _SHARE_REPEATED = 8, 0.03
-
-
-class Hold(Protocol):
-    """Keeps a calibrated target fixed, by solving for the calibrated parameters at any point."""
-
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        """The names of the parameters that it solves for."""
-
-    def __call__(self, points: Sequence[Mapping[str, Any]]) -> Mapping[str, Floats]:
-        """Each held parameter's value at each point; NaN where the target is out of reach."""
-
-    def summary(self) -> Mapping[str, float | str]:
-        """Attributes such as `hold_method` and `hold_worst_miss`, once it has been called."""
+# Each block of a series is a pass over the store, and the analysis holds about three copies of it.
+BLOCK_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)
 class Observed:
-    """One output over point, replicate and its own dimensions.
+    """A design's runs. Each point has `counts` rows: its `replicates`, and for a few points one more."""
 
-    With one replicate, `repeats` has two runs at each of a few points, in the same layout.
-    """
+    runs: Runs
+    counts: Integers
+    replicates: int
 
-    values: Floats
-    repeats: Floats | None = None
-    dimensions: tuple[Dimension, ...] = ()
+    @property
+    def finished(self) -> Mask:
+        """Over point and replicate."""
+        return self._by_point(~self.runs.failed, self.counts)
 
+    def blocks(self, output: str, whole: bool = False) -> Iterator[tuple[Floats, Floats]]:
+        """Some of the output's values, over point, replicate and column; and the two runs of each repeated point."""
+        size = 8 * math.prod(self.runs.shape(output))
+        if whole:
+            require_memory(f"An emulator of {output}", 4 * size, "Lower budget=, or leave that output out.")
+        twice = (np.cumsum(self.counts) - 2)[self.counts > self.replicates, None] + np.arange(2)
+        for _, values in self.runs.column_blocks(output, size if whole else BLOCK_BYTES):
+            yield self._by_point(values, self.counts), values[twice]
 
-def parameter_points(model: Simulator, factors: Sequence[Factor], unit: Floats) -> list[dict[str, Any]]:
-    """The varied parameters' values at each row of `unit`."""
-    columns = []
-    for factor, quantiles in zip(factors, unit.T, strict=True):
-        is_own = np.isnan(quantiles)
-        values = map(factor.value, factor.quantile(np.where(is_own, 0.5, quantiles)).tolist())
-        # A parameter with no value of its own stays at its median.
-        own = model.params.get
-        columns.append([own(factor.name, value) if keep else value for keep, value in zip(is_own, values, strict=True)])
-    names = [factor.name for factor in factors]
-    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+    def read(self, output: str, start: int, stop: int) -> Floats:
+        """These points' values, over point, replicate and the output's own dimensions."""
+        first, counts = int(self.counts[:start].sum()), self.counts[start:stop]
+        return self._by_point(self.runs.read(output, slice(first, first + int(counts.sum()))), counts)
 
+    def seeds(self) -> Integers:
+        return self._by_point(platform.Design.of(self.runs.points).seeds(self.runs.seed), self.counts)
 
-def with_held(model: Simulator, hold: Hold, points: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The points with the held parameters added. Leaving out unreachable ones would bias every index, so it refuses."""
-    solved = hold(points)
-    held = np.array([solved[name] for name in hold.parameters], dtype=float).T
-    unreached = ~np.isfinite(held).all(axis=1)
-    if unreached.any():
-        places = "; ".join(show_params(points[index]) for index in np.flatnonzero(unreached)[:3])
-        raise EpituneError(
-            f"The held target is out of reach at {unreached.sum():,} of {len(points):,} points of the design; for "
-            f"instance at {places}.\n{describe_region(points, list(points[0]), unreached)}\n"
-            f"Narrow the ranges in vary=, or calibrate with a wider range of {', '.join(hold.parameters)}."
-        )
-    kinds = {name: round if model.parameters[name].kind is int else float for name in hold.parameters}
-    return [
-        point | {name: kind(value) for (name, kind), value in zip(kinds.items(), row, strict=True)}
-        for point, row in zip(points, held.tolist(), strict=True)
-    ]
+    def _by_point(self, rows: np.ndarray, counts: Integers) -> np.ndarray:
+        if len(rows) > len(counts) * self.replicates:
+            rows = rows[np.cumsum(counts) - counts]
+        return rows.reshape(len(counts), self.replicates, *rows.shape[1:])
 
 
-def replicate_counts(design: Design, seed: int) -> NDArray[np.int64]:
+def replicate_counts(method: Method, problem: Problem, design: Design) -> Integers:
     """How many runs each point gets. A point that is repeated in a design is repeated in its doubling too."""
     counts = np.full(len(design.unit), design.replicates)
-    if design.replicates == 1:
+    if design.replicates == 1 and not (problem.deterministic or problem.draws or method.spends_budget):
         chance = np.maximum(_FIRST_REPEATED / np.arange(1, len(counts) + 1), _SHARE_REPEATED)
-        counts[np.random.default_rng(seed).random(len(counts)) < chance] = 2
+        counts[problem.rng("repeats").random(len(counts)) < chance] = 2
     return counts
 
 
-def run_design(
-    runner: Runner,
-    model: Simulator,
-    design: Design,
-    points: Sequence[Mapping[str, Any]],
-    counts: NDArray[np.int64],
-    outputs: Sequence[str] | None,
-) -> tuple[dict[str, Observed], list[str]]:
-    """Each output, and a warning for each that was left out: one not asked for by name that has gaps by design."""
-    request = [
-        Point(params, range(count), stream)
-        for params, count, stream in zip(points, counts.tolist(), design.streams, strict=True)
-    ]
-    runs = runner.run(model, request, outputs, on_error="record")
-    usable = [name for name, values in runs.values.items() if np.isfinite(values).all()]
+def request_for(problem: Problem, design: Design, columns: Columns, counts: Integers) -> platform.Design:
+    if problem.draws is None:
+        return platform.Design(columns, counts, design.streams, stream_of=design.stream_of)
+    # As in `simulate`, row i is replicate i. So each further replicate needs a stream of its own.
+    row, replicate = np.divmod(np.arange(counts.sum()), design.replicates)
+    streams = ["", *(f"draws/{number}" for number in range(1, design.replicates))]
+    return platform.Design(
+        {n: values[row] for n, values in columns.items()}, 1, streams, stream_of=replicate, first=row
+    )
+
+
+def usable_runs(
+    runner: Runner, model: Simulator, request: platform.Design, outputs: Sequence[str] | None
+) -> tuple[Runs, list[str], list[str]]:
+    """The runs, the outputs to analyse, and a warning for each other: one not asked for that has gaps by design."""
+    runs, skips_failed = runner.run(model, request, outputs, on_error="record"), runner.on_error == "record"
+    runner.tally.require_harmless()
+    counted = ~runs.failed if skips_failed else True
+    gaps = {name: _gaps(runs, name) & counted for name in runs.values}
+    usable = [name for name, (unusable, _) in gaps.items() if not unusable.any()]
     left_out = []
-    for name, values in runs.values.items():
+    for name, (unusable, is_nan) in gaps.items():
         if name in usable:
             continue
-        has_nan, meaning = np.isnan(values).any(), model.outputs.get(name, Output()).meaning
+        has_nan, meaning = is_nan.any(), model.outputs.get(name, Output()).meaning
         # A NaN is a fault in the model, unless the output's own description allows for it.
         if outputs is not None or not usable or (has_nan and "NaN" not in meaning):
-            raise _refusal(runs, name, usable)
-        share = f"{_unusable_rows(values).sum():,} of {len(values):,} runs"
+            raise _refusal(runs, request, name, unusable, usable, skips_failed)
+        share = f"{unusable.sum():,} of {len(unusable):,} runs"
         left_out.append(
             f"{name} has no indices: it is NaN in {share} ({meaning})."
             if has_nan
             else f"{name} has no indices: it is infinite in {share}, as for a time that was not reached. "
             "Use a bounded output instead."
         )
-    if not usable:
-        raise EpituneError(f"No run of {model.name} gave a result.\n{runs.failures[0].detail}")
-    starts = np.cumsum(counts) - counts
-    observed = {}
-    for name in usable:
-        values, dimensions = runs.values[name], runs.dimensions(name)
-        if design.replicates == 1:
-            observed[name] = Observed(
-                values[starts, None], values[starts[counts == 2, None] + np.arange(2)], dimensions
-            )
-        else:
-            observed[name] = Observed(
-                values.reshape(len(points), design.replicates, *values.shape[1:]), None, dimensions
-            )
-    return observed, left_out
+    return runs, usable, left_out
 
 
-def _unusable_rows(values: Floats) -> Mask:
-    return np.asarray(~np.isfinite(values).all(axis=tuple(range(1, values.ndim))))
+def _gaps(runs: Runs, output: str) -> Mask:
+    """For each row, whether any value is not finite, and whether any is NaN."""
+    gaps = np.zeros((2, runs.shape(output)[0]), dtype=bool)
+    for rows, values in runs.row_blocks(output):
+        own = tuple(range(1, values.ndim))
+        if not (finite := np.isfinite(values).all(axis=own)).all():
+            gaps[:, rows] = ~finite, np.isnan(values).any(axis=own)
+    return gaps
 
 
-def _refusal(runs: Runs, output: str, usable: Sequence[str]) -> EpituneError:
+def _refusal(
+    runs: Runs, request: platform.Design, output: str, rows: Mask, usable: Sequence[str], skips_failed: bool
+) -> EpituneError:
     try:
-        runs.require_finite(output)
+        runs.require_finite(output, except_failed=skips_failed)
     except EpituneError as error:
         what, _, mend = str(error).partition("\n")
-    bad = np.zeros(len(runs.points), dtype=bool)
-    bad[np.searchsorted(runs.ends, np.flatnonzero(_unusable_rows(runs.values[output])), side="right")] = True
-    points = [point.params for point in runs.points]
+    bad = np.zeros(len(request), dtype=bool)
+    bad[np.searchsorted(request.ends, np.flatnonzero(rows), side="right")] = True
     others = f" These outputs can be analysed: outputs={list(usable)!r}." if usable else ""
-    region = describe_region(points, list(points[0]), bad)
-    return EpituneError(f"{what}\n{region}\n{mend}\nThe finished runs are kept.{others}")
+    if runs.failures and not skips_failed:
+        others += " To leave out a few failed runs, give on_error='record'."
+    return EpituneError(f"{what}\n{describe_region(request.columns, bad)}\n{mend}\nThe finished runs are kept.{others}")

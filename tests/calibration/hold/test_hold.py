@@ -7,8 +7,9 @@ import epitune as et
 from epitune.calibration.calibrate import calibrate
 from epitune.calibration.hold import simulated
 from epitune.calibration.hold.holder import holder
+from epitune.platform.design import Design
 from epitune.platform.model.space import parse_vary
-from epitune.sensitivity.running import parameter_points
+from epitune.sensitivity.inputs import factor_columns
 from tests.calibration.coupled_models import COUPLED
 from tests.calibration.known_models import VectorRunner, negative_binomial
 from tests.support import sized
@@ -37,7 +38,8 @@ def held(model, vary, seed=0, target=None, beta=(0.001, 1.0), count=300):
     runner = VectorRunner(seed)
     fit = calibrate(runner, model, vary={"beta": beta}, target=target or et.R0(2.5, 0.05))
     hold = holder(runner, fit, fit.model, vary)
-    points = parameter_points(model, parse_vary(model, vary), np.random.default_rng(seed).random((count, len(vary))))
+    columns = factor_columns(parse_vary(model, vary), np.random.default_rng(seed).random((count, len(vary))), {})
+    points = [point.params for point in Design(columns)]
     return hold, points, r0_with(hold, points)
 
 

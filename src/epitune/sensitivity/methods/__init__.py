@@ -7,10 +7,11 @@ from typing import Literal
 
 from epitune.platform.errors import unknown_name
 from epitune.sensitivity.method import Method
-from epitune.sensitivity.methods import delta, efast, morris, oat, pawn, prcc, rbd_fast, sobol
+from epitune.sensitivity.methods import delta, efast, emulator, morris, oat, pawn, prcc, rbd_fast, sobol
 
-MethodName = Literal["sobol", "morris", "efast", "rbd_fast", "delta", "pawn", "prcc", "oat"]
-METHODS = {module.METHOD.name: module.METHOD for module in (sobol, morris, efast, rbd_fast, delta, pawn, prcc, oat)}
+MethodName = Literal["sobol", "emulator", "morris", "efast", "rbd_fast", "delta", "pawn", "prcc", "oat"]
+_MODULES = (sobol, emulator, morris, efast, rbd_fast, delta, pawn, prcc, oat)
+METHODS = {module.METHOD.name: module.METHOD for module in _MODULES}
 
 
 def find_method(name: object) -> Method:

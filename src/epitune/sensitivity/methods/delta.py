@@ -93,4 +93,5 @@ METHOD = Method(
     measures=with_conf("delta") + _FROM_ANALYZE,
     shown=("delta",),
     samples=1024,
+    takes_given_data=True,
 )

@@ -65,4 +65,5 @@ METHOD = Method(
     measures=(*with_conf(*_STATISTICS), "CV", "stdev"),
     shown=("median", "maximum"),
     samples=1024,
+    takes_given_data=True,
 )

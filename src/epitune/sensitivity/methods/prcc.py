@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-import numbers
 
 import numpy as np
 
 from epitune.platform.model.outputs import Floats
-from epitune.platform.model.space import Factor
 from epitune.sensitivity.latin import latin_design
-from epitune.sensitivity.method import Design, Estimate, Method, Problem, Response, critical_value, divide
+from epitune.sensitivity.method import (
+    Design,
+    Estimate,
+    Method,
+    Problem,
+    Response,
+    critical_value,
+    divide,
+    has_numbers,
+    ordered_values,
+)
 
 # The variance of Fisher's z of a rank correlation, relative to that of a plain one (Fieller et al. 1957).
 _RANK_VARIANCE = 1.06
@@ -21,15 +29,15 @@ def design(problem: Problem, samples: int, replicates: int) -> Design:
     notes = [
         f"PRCC ranks the choices of {factor.name} in the order given. If they have no order, use Sobol."
         for factor in problem.factors
-        if factor.choices and not _has_numbers(factor)
+        if factor.choices and not has_numbers(factor)
     ]
-    return dataclasses.replace(latin, notes=notes)
+    return dataclasses.replace(latin, notes=[*latin.notes, *notes])
 
 
 def analyse(problem: Problem, design: Design, response: Response) -> Estimate:
     from scipy import stats
 
-    values = [_sortable(factor, unit) for factor, unit in zip(problem.factors, design.unit.T, strict=True)]
+    values = [ordered_values(factor, unit) for factor, unit in zip(problem.factors, design.unit.T, strict=True)]
     inputs, outputs = stats.rankdata(values, axis=1).T, stats.rankdata(response.means, axis=0)
     inputs, outputs = inputs - inputs.mean(axis=0), outputs - outputs.mean(axis=0)
     samples, count = inputs.shape
@@ -52,17 +60,6 @@ def _partial_correlation(own: Floats, others: Floats, outputs: Floats) -> Floats
     return np.where(explained, 0.0, np.clip(divide(left[:, 0] @ left[:, 1:], sizes[0] * sizes[1:]), -1, 1))
 
 
-def _has_numbers(factor: Factor) -> bool:
-    return all(isinstance(choice, numbers.Real) for choice in factor.choices)
-
-
-def _sortable(factor: Factor, unit: Floats) -> Floats:
-    values = factor.quantile(unit)
-    if factor.choices and _has_numbers(factor):
-        return np.array(factor.choices, dtype=float)[values.astype(int)]
-    return values
-
-
 METHOD = Method(
     name="prcc",
     title="Partial rank correlations",
@@ -71,4 +68,5 @@ METHOD = Method(
     measures=("PRCC", "PRCC_conf", "p_value"),
     shown=("PRCC",),
     samples=1024,
+    takes_given_data=True,
 )
