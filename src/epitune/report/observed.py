@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_SERIES = 6
+_PLACES = ("series", "group", "label", "day", "date", "span")
 _VALUES = ("observed", "predicted", "predicted_low", "predicted_high")
 
 
@@ -25,7 +26,7 @@ class Observations:
     def __init__(self, dataset: xr.Dataset) -> None:
         self.rows = self.series = pd.DataFrame()
         if "observed" in dataset.data_vars and "observation_series" in dataset.coords:
-            places = [p for p in ("series", "label", "day", "date", "span") if f"observation_{p}" in dataset.coords]
+            places = [p for p in _PLACES if f"observation_{p}" in dataset.coords]
             self.rows = pd.DataFrame(
                 {place: column(dataset, f"observation_{place}", "observation") for place in places}
                 | {name: column(dataset, name, "observation") for name in _VALUES}
@@ -34,6 +35,14 @@ class Observations:
             labels = column(dataset, "series", "series")
             self.series = pd.DataFrame({key: column(dataset, f"series_{key}", "series") for key in about}, labels)
             self.rows = self.rows[self.rows["series"].isin(labels)]
+            if "group" in self.rows and self.rows["group"].eq("").all():
+                self.rows = self.rows.drop(columns="group")
+
+    def _names(self) -> pd.Series:
+        """Each row's series, with its age group or region if it has one."""
+        if "group" not in self.rows:
+            return self.rows["series"]
+        return self.rows["series"] + self.rows["group"].map(lambda group: f" ({group})" if group else "")
 
     def finding(self) -> str:
         if self.rows.empty:
@@ -54,7 +63,7 @@ class Observations:
     def tables(self) -> Iterator[Table]:
         if not self.rows.empty:
             shown = {
-                "Series": self.rows["series"],
+                "Series": self._names(),
                 "At": [_place(row) for row in self.rows.itertuples()],
                 "Observed": self.rows["observed"].map(text.number),
                 "Predicted (95% interval)": [text.estimate(*three) for three in self.rows[list(_VALUES[1:])].values],
@@ -64,7 +73,7 @@ class Observations:
     def charts(self) -> Iterator[Chart]:
         if self.rows.empty:
             return
-        groups = list(self.rows.groupby("series", sort=False))
+        groups = list(self.rows.groupby(self._names(), sort=False))
         drawn = groups[:_MOST_SERIES]
         figure, grid = canvas.panels(len(drawn), 2, 2.8 if len(drawn) == 1 else 2.4)
         keys = [self._draw(axes, str(name), rows) for axes, (name, rows) in zip(grid, drawn, strict=True)]
@@ -80,7 +89,7 @@ class Observations:
         )
 
     def _draw(self, axes: Axes, name: str, rows: pd.DataFrame) -> list[tuple[Any, str]]:
-        about = self.series.loc[name]
+        about = self.series.loc[rows["series"].iloc[0]]
         if "date" in rows and rows["date"].notna().all():
             steps = rows["date"].to_numpy()
             x_label = text.dates_label(steps)
@@ -106,6 +115,9 @@ class Observations:
         y_label = text.with_units(name, about["units"])
         if len(spans) == 1 and spans[0] > 1:
             y_label = text.with_units(f"{name}, {spans[0]}-day total", about["units"].removesuffix("/day"))
+        elif about["counts"] in ("monthly", "interval"):
+            period = "monthly total" if about["counts"] == "monthly" else "total since the value before"
+            y_label = text.with_units(f"{name}, {period}", about["units"].removesuffix("/day"))
         canvas.name_panel(axes, about["meaning"], x_label, y_label)
         return [(dots, "Observed"), (line, "Mean of the runs"), (band, "95% prediction interval")]
 

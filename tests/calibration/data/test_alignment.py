@@ -203,3 +203,19 @@ def test_padding_extends_a_forecast_only_of_outbreaks_that_ended():
     assert horizon.simulated(ended)[0].tolist() == [0, 0, 0]
     with pytest.raises(et.EpituneError, match="stops at day 2"):
         Horizon(Panel([et.Observed("cases", [3, 2])], cut), cut, 3)
+
+
+def test_a_fit_by_age_keeps_each_values_span_and_label(tmp_path):
+    @et.simulator(deterministic=True, outputs={"cases": et.Output(pad="zero")})
+    def scaled(scale: float = 1.0):
+        return {"cases": scale * BY_AGE}
+
+    weekly = (2 * BY_AGE).coarsen(day=7).sum().assign_coords(day=[6, 13])[::-1]
+    observed = et.Observed("cases", weekly, "poisson", counts="weekly", week="ending")
+    with et.Study(tmp_path, workers=0) as study:
+        fit = study.calibrate(scaled, vary={"scale": (0.5, 5.0)}, target=observed)
+        assert "cases (65+)" in study.report().read_text()
+    assert fit.params["scale"] == pytest.approx(2, rel=0.01)
+    assert fit.dataset["observation_group"].to_numpy().tolist() == np.repeat(AGES, 2).tolist()
+    assert fit.dataset["observation_first_day"].to_numpy().tolist() == [0, 7] * 3
+    assert set(fit.dataset["observation_span"].to_numpy()) == {7}

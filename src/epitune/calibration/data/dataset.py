@@ -28,8 +28,6 @@ import numpy as np
 import xarray as xr
 
 from epitune.calibration.data.alignment import Matched, Panel
-from epitune.calibration.data.likelihood import likelihood_of
-from epitune.calibration.data.observed import Observed
 from epitune.calibration.data.spans import counts_of
 from epitune.platform.model.dimensions import dates_of
 from epitune.platform.model.outputs import Floats
@@ -91,11 +89,6 @@ def series_labels(panel: Panel) -> list[str]:
     return [
         name if names.count(name) == 1 else f"{name} ({names[: at + 1].count(name)})" for at, name in enumerate(names)
     ]
-
-
-def noise_size(observed: Observed, size: float) -> float:
-    """The SD or dispersion as a user would give it."""
-    return float(likelihood_of(observed, np.array(observed.records.values)).reported(size))
 
 
 def _whole(days: Floats) -> Any:

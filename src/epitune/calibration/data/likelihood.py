@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
+from epitune.calibration.data.observed import Observed
 from epitune.platform.errors import EpituneError
 from epitune.platform.model.outputs import Floats
 
@@ -271,7 +272,7 @@ class Custom(Likelihood):
         return np.where(usable, variances, variances[usable].min() if usable.any() else self.values.var() or 1.0)
 
 
-def likelihood_of(observed: Any, values: Floats, kept: Any = slice(None)) -> Likelihood:
+def likelihood_of(observed: Observed, values: Floats, kept: Any = slice(None)) -> Likelihood:
     """The likelihood that an `Observed` asks for, around `values`, which are those of its own that were `kept`."""
 
     def each(setting: Any) -> Any:
@@ -288,20 +289,5 @@ def likelihood_of(observed: Any, values: Floats, kept: Any = slice(None)) -> Lik
             return NegativeBinomial(values, observed.dispersion)
         case "binomial":
             return Binomial(values, each(observed.n) * np.ones(len(values)))
+    assert callable(observed.likelihood)
     return Custom(values, observed.likelihood)
-
-
-def log_likelihood(observed: Any, values: Floats, simulated: Floats) -> Floats:
-    return likelihood_of(observed, values).log_density(simulated)
-
-
-def variance_terms(observed: Any, simulated: Floats) -> tuple[Floats, Floats | None]:
-    return likelihood_of(observed, simulated[0]).variance_terms(simulated)
-
-
-def with_noise(observed: Any, simulated: Floats, size: Size, rng: np.random.Generator) -> Floats:
-    return likelihood_of(observed, simulated[0]).draw(simulated, size, rng)
-
-
-def likeliest_size(observed: Any, values: Floats, simulated: Floats) -> float:
-    return likelihood_of(observed, values).likeliest_size(simulated)

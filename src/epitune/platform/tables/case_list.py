@@ -14,8 +14,8 @@ from epitune.platform.errors import EpituneError, unknown_name, warn
 from epitune.platform.tables import headings
 from epitune.platform.tables.cells import Column, as_text, heading_key, heading_keys, show_cell
 from epitune.platform.tables.dates import check_order, decide_order, is_unknown, read_dates
+from epitune.platform.tables.formats.sources import SheetChoice, load
 from epitune.platform.tables.numerals import decimal_mark, read_numbers
-from epitune.platform.tables.sources import SheetChoice, load
 from epitune.platform.tables.table import Table, find_table, labels
 
 MOST_CASES = 5_000_000
@@ -124,7 +124,7 @@ def _columns_of(table: Table, given: Mapping[str, str | int]) -> dict[str, Colum
     found = {name: column for name in HEADINGS if (column := case_column(table, name, given))}
     needs = [["report_date", "onset_date"]]
     # Nothing but dates and numbers, with none headed as one case's, is a series, and its rows are not cases.
-    of_one_case = [headings.describes_a_person(each.name) or headings.names_a_case(each.name) for each in table.columns]
+    of_one_case = [headings.describes_a_person(each.name) or each.key.endswith("id") for each in table.columns]
     if table.holding("number") and not any(of_one_case) and "count" not in given:
         needs.append(["overseas_travel", "arrival_date"])
     for needed in needs:

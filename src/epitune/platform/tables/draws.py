@@ -10,8 +10,8 @@ import pandas as pd
 
 from epitune.platform.errors import EpituneError
 from epitune.platform.tables.cells import Column, as_text, is_missing
+from epitune.platform.tables.formats.sources import load
 from epitune.platform.tables.numerals import decimal_mark, read_numbers
-from epitune.platform.tables.sources import load
 from epitune.platform.tables.table import find_table, only_sheet
 
 

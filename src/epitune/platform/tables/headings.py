@@ -16,7 +16,7 @@ DATE = (
     *heading_keys("date, dates, datum, fecha, week ending, week starting, week beginning, timestamp, datetime"),
     *REPORT_DATE,
 )
-DAY = heading_keys("day, days, day number, day index, t, time, tag, jour, dia, dag, giorno")
+DAY = heading_keys("day, days, day number, day index, onset day, day of onset, t, time, tag, jour, dia, dag, giorno")
 MONTH = heading_keys("month, month number, monat, mois, mes, maand, mese, meldemonat")
 YEAR = heading_keys("year, yr, jahr, annee, an, ano, anio, jaar, anno")
 SEASON = heading_keys("season, saison, temporada, seizoen, stagione")
@@ -46,11 +46,14 @@ _RUNNING_TOTAL = re.compile(r"\b(?:cum|kum|acum|total|gesamt)")
 _PERSON = "case|patient|person|subject|participant|record|fall|cas|caso|paciente|paziente"
 _CASE_ID = re.compile(
     rf"(?:{_PERSON}|patienten)(?:id|no|nr|num|number|nummer|code|ref)|(?:id|no|nr|num|numero)(?:de|du|del|do)?(?:{_PERSON})"
-    "|patient|paciente|paziente"
+    f"|{_PERSON}"
+)
+_BESIDE_A_DETAIL = (
+    "group|grp|band|class|cat|category|range|in|years?|yrs|at|onset|patient|case|grupo|de|d|classe|tranche"
 )
 _OF_A_PERSON = re.compile(
-    r"\b(?:age|aged|agegroup|ageband|agegrp|alter\w*|edad|idade|eta|leeftijd\w*|sex|gender|geschlecht|sexe|sexo|sesso"
-    r"|geslacht|outcome|occupation)\b"
+    rf"(?:(?:{_BESIDE_A_DETAIL}) )*(?:age(?:group|band|grp)?|alter(?:sgruppe)?|edad|idade|eta|leeftijd(?:sgroep)?|sex"
+    rf"|gender|geschlecht|sexe|sexo|sesso|geslacht|outcome|occupation)(?: (?:{_BESIDE_A_DETAIL}))*"
 )
 _ONSET = re.compile(r"onset|symptom|sintom|erkrank|ziekte")
 _PLACE = re.compile(
@@ -95,11 +98,12 @@ def period_side(heading: str) -> Literal["starting", "ending"] | None:
 
 
 def names_a_case(heading: str) -> bool:
+    """Whether the heading is such as "Case ID". "Case number" and "Patient" can also head counts."""
     return bool(_CASE_ID.fullmatch(heading_key(heading)))
 
 
 def names_a_count(heading: str) -> bool:
-    if names_a_case(heading) or time_unit(heading):
+    if (names_a_case(heading) and "id" in heading_key(heading)) or time_unit(heading):
         return False
     return heading_key(heading) in COUNT or bool(_COUNTED.search(words(heading)))
 
@@ -109,7 +113,7 @@ def names_a_running_total(heading: str) -> bool:
 
 
 def describes_a_person(heading: str) -> bool:
-    return bool(_OF_A_PERSON.search(words(heading))) and not names_a_count(heading) and not _has_range(heading)
+    return bool(_OF_A_PERSON.fullmatch(words(heading)))
 
 
 def names_onset(heading: str) -> bool:

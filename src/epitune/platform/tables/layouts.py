@@ -15,6 +15,7 @@ from epitune.platform.tables.cells import Cell, Column, Row, Sheet, as_text, hea
 from epitune.platform.tables.dates import is_date
 from epitune.platform.tables.numerals import is_number, is_suppressed, plain_number
 from epitune.platform.tables.periods import is_period
+from epitune.platform.tables.stacked_header import is_rule, is_unit
 from epitune.platform.tables.table import TOTAL, Table, main_kind, without_notes
 
 _MOST_TITLE_ROWS = 60
@@ -31,24 +32,28 @@ def unpivoted(sheet: Sheet) -> Table | None:
     rows = [sheet.header, *sheet.rows] if sheet.header else sheet.rows
     for at, header in enumerate(rows[: 1 if sheet.header else _MOST_TITLE_ROWS][: len(rows) - 1]):
         unit, times = _times_across(header, is_marked=header is sheet.header)
-        if len(times) > 1 and _holds_values(rows[at + 1], times) and (unit != "day" or _is_labelled(rows[at + 1 :])):
-            return _long_table(sheet, header, without_notes(rows[at + 1 :]), unit, times)
+        if len(times) > 1:
+            units = {rows[at + 1].at(place) for place in times}
+            below = rows[at + 1 + (len(units) == 1 and (is_unit(*units) or is_rule(*units))) :]
+            if below and _holds_values(below[0], times) and (unit != "day" or _is_labelled(below)):
+                return _long_table(sheet, header, without_notes(below), unit, times)
         if any(map(is_number, header.cells)) and any(map(is_date, header.cells)):
             break
     return None
 
 
 def _times_across(header: Row, *, is_marked: bool) -> tuple[str, dict[int, Cell]]:
-    """The heading for the times with which the row ends, and each one by its place."""
+    """The heading for the times in this row, and each one by its place. Bare numbers count only if they end it."""
+    cells: dict[int, Cell]
     cells = {at: cell for at, cell in enumerate(header.cells) if cell is not None and not TOTAL.match(as_text(cell))}
     cells = {at: _R_PREFIX.sub("", cell) if isinstance(cell, str) else cell for at, cell in cells.items()}
     first = as_text(header.at(0))
     unit = headings.time_unit(first)
     numbered = {at: found for at, cell in cells.items() if (found := _NUMBERED_TIME.fullmatch(as_text(cell)))}
-    times: dict[int, Cell]
-    if times := {at: cell for at, cell in cells.items() if is_date(cell) or is_period(cell)}:
-        name = first if unit or headings.period_side(first) else "date"
-    elif numbered:
+    times: dict[int, Cell] = {at: cell for at, cell in cells.items() if is_date(cell) or is_period(cell)}
+    if times:
+        return first if unit or headings.period_side(first) else "date", times
+    if numbered:
         name, times = next(iter(numbered.values()))[1].lower(), {at: found[2] for at, found in numbered.items()}
     elif is_marked or unit or headings.names_a_group(first):
         name, times = first if unit else "day", {at: cell for at, cell in cells.items() if is_number(cell)}
@@ -75,8 +80,13 @@ def _long_table(sheet: Sheet, header: Row, rows: list[Row], name: str, times: di
             )
     numbers = [row.number for row in rows for _ in times]
     columns = []
-    for at in range(min(times)):
+    for at in (at for at in range(len(header.cells)) if at not in times):
         heading = as_text(header.at(at))
+        if at > min(times) - 2 and re.search(r"\d\D\d", heading) and is_number(rows[0].at(at)):
+            raise EpituneError(
+                f"{sheet.place}, row {header.number}, column {at + 1}: {heading!r} is not a date, as the headings "
+                "beside it are. Correct it."
+            )
         names_times = heading == name or heading_key(heading) in headings.DATE
         cells = [row.at(at) for row in rows for _ in times]
         columns.append(Column(sheet.place, "" if names_times else heading, at + 1, numbers, cells))
@@ -148,7 +158,7 @@ def label_columns(candidates: Iterable[Column], moments: Sequence[Any]) -> list[
             is_grid = 1 < count < len(moments) == count * distinct == len(set(zip(moments, column.cells, strict=True)))
             is_whole = all((plain_number(cell) or 0) % 1 == 0 for cell in set(column.cells))
             is_grid = is_grid and is_whole and not headings.names_a_count(column.name)
-            return is_grid or (headings.names_a_group(column.name) and (count < len(moments) or distinct == 1))
+            return is_grid or (headings.names_a_group(column.name) and (count == 1 or distinct < len(moments)))
         if holds_hidden_counts(column) or (count == 1 and headings.names_a_count(column.name)):
             return False
         parts = len(set(zip(moments, column.cells, strict=True))) > distinct

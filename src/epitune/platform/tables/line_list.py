@@ -15,7 +15,7 @@ from epitune.platform.tables import case_list, headings
 from epitune.platform.tables.cells import Column, as_text
 from epitune.platform.tables.numerals import plain_number
 from epitune.platform.tables.table import TOTAL, Table, main_kind
-from epitune.platform.tables.times import Times
+from epitune.platform.tables.times import Times, numbers_rows
 
 # Text such as "12%" or "<5", which is a value that could not be read.
 _SPOILT_NUMBER = re.compile(r"[<>≤≥~*]*\s*[\d.,]*\s*[%*]?")
@@ -30,9 +30,18 @@ def is_row_name(column: Column, table: Table) -> bool:
     return len(numbers) == len(column.cells) and all(number is not None and number % 1 == 0 for number in numbers)
 
 
+def identifies_cases(column: Column) -> bool:
+    """Whether the column has a name or a serial number for each case, and not a number of cases."""
+    if not headings.names_a_case(column.name) or len(set(column.cells)) < len(column.cells):
+        return False
+    return "id" in column.key or main_kind(column.cells) == "text" or (len(column.cells) > 2 and numbers_rows(column))
+
+
 def describes_people(table: Table) -> bool:
+    if table.headed({"id"}) and any(headings.names_onset(column.name) for column in table.columns):
+        return True
     return any(
-        headings.names_a_case(column.name) or (headings.describes_a_person(column.name) and len(set(column.cells)) > 1)
+        identifies_cases(column) or (headings.describes_a_person(column.name) and len(set(column.cells)) > 1)
         for column in table.columns
     )
 
@@ -43,8 +52,9 @@ def lists_cases(table: Table) -> bool:
         return True
     dates = table.holding("date") or [each for each in table.columns if headings.names_onset(each.name)]
     others = [column for column in table.columns if column not in dates]
-    if any(headings.names_a_case(each.name) and len(set(each.cells)) == len(each.cells) for each in others):
-        return not table.headed(headings.COUNT) or bool(table.headed(headings.CASE_COUNT))
+    if any(map(identifies_cases, others)):
+        counts = [each for each in table.holding("number") if headings.names_a_count(each.name)]
+        return all(each.key in headings.CASE_COUNT or identifies_cases(each) for each in counts)
     if not dates or any(_may_count(column, table) for column in others):
         return False
     # With no number to be the count, only repeated dates or a case's details tell it from a series that lost them.
@@ -55,7 +65,7 @@ def lists_cases(table: Table) -> bool:
 def _may_count(column: Column, table: Table) -> bool:
     if headings.names_a_count(column.name):
         return True
-    is_detail = column.key == "id" or headings.describes_a_person(column.name) or headings.names_a_case(column.name)
+    is_detail = column.key == "id" or headings.describes_a_person(column.name) or headings.names_a_position(column.name)
     if is_detail or headings.time_unit(column.name) or is_row_name(column, table):
         return False
     spoilt = sum(cell is None or bool(_SPOILT_NUMBER.fullmatch(as_text(cell))) for cell in column.cells)

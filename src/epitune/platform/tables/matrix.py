@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from epitune.platform.errors import EpituneError
 from epitune.platform.tables.cells import Cell, Column, Row, Sheet, as_text, to_cell
+from epitune.platform.tables.formats.sources import SheetChoice, load
 from epitune.platform.tables.numerals import check_decimal, decimal_mark, is_number, plain_number, read_numbers
-from epitune.platform.tables.sources import SheetChoice, load
 from epitune.platform.tables.table import TOTAL, only_sheet, without_notes
 
 

@@ -14,6 +14,7 @@ from epitune.platform.errors import unknown_name, warn
 from epitune.platform.tables import headings
 from epitune.platform.tables.cells import Cell, Column, MonthStart, WeekStart, as_text, is_missing, show_cell
 from epitune.platform.tables.dates import YEARS, is_unknown, month_number
+from epitune.platform.tables.numerals import plain_number
 
 WEEK_SYSTEMS = {"iso": "ISO weeks, from Monday", "mmwr": "MMWR weeks, from Sunday"}
 
@@ -37,7 +38,7 @@ _CODED = (
     re.compile(r"(?P<year>\d{4})(?P<number>\d\d)"),
     re.compile(r"(?P<number>[^\W\d_]{3,})[- ](?P<year>\d\d)"),
 )
-_WEEK_NUMBER = re.compile(rf"(?:{_WEEK}{_GAP})?(\d+)(?:\.0)?", re.IGNORECASE)
+_WEEK_NUMBER = re.compile(rf"(?:{_WEEK}{_GAP})?(\d+)", re.IGNORECASE)
 _SAMPLED_CELLS = 50
 
 Period = Literal["week", "month"]
@@ -78,8 +79,13 @@ def holds_periods(column: Column) -> bool:
     return 2 * sum(is_period(cell) or _parsed(cell, unit) is not None for cell in sample) > len(sample)
 
 
+def _whole(cell: Cell) -> str:
+    """The cell as text, with a number such as "7.0" written plainly."""
+    return as_text(plain_number(cell) or cell)
+
+
 def week_number(cell: Cell) -> int | None:
-    found = _WEEK_NUMBER.fullmatch(as_text(cell))
+    found = _WEEK_NUMBER.fullmatch(_whole(cell))
     return int(found[1]) if found else None
 
 
@@ -88,13 +94,13 @@ def with_years(years: Column, numbers: Column) -> Column:
     cells: list[Cell] = []
     year, is_weekly = "", headings.time_unit(numbers.name) == "week"
     for at, cell in enumerate(numbers.cells):
-        year = as_text(years.cells[at]).removesuffix(".0") or year
+        year = _whole(years.cells[at]) or year
         if is_missing(cell):
             cells.append(None)
             continue
         if not (year.isdecimal() and int(year) in YEARS):
             raise years.error(at, f"{year!r} is not a year. Give each row its own year, in four digits.")
-        number = week_number(cell) if is_weekly else month_number(as_text(cell).removesuffix(".0"))
+        number = week_number(cell) if is_weekly else month_number(_whole(cell))
         if not number:
             raise numbers.error(at, f"{show_cell(cell)} is not a {'week' if is_weekly else 'month'}. Correct it.")
         cells.append(f"{year}-W{number:02}" if is_weekly else f"{year}-{number:02}")

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from epitune.platform.errors import warn
-from epitune.platform.tables.records import Reading, read_records
-from epitune.platform.tables.sources import SheetChoice
+from epitune.platform.tables.formats.sources import SheetChoice
+from epitune.platform.tables.reader import read_records
+from epitune.platform.tables.records import Reading
 
 
 def read_series(

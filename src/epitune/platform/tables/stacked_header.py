@@ -15,7 +15,7 @@ _MOST_EXTRA_ROWS = 2
 _SAMPLED_ROWS = 200
 _UNIT = re.compile(
     r"\(.*\)|\[..+\]|[dmyjta]{1,4}([-/.][dmyjta]{1,4}){2}|(in )?(years?|yrs|days?|jahren?|ans|a[nñ]os)|y(es)?/no?"
-    r"|m/f|%|#|n|no\.|counts?|number|persons|people|units?|date|text|integer|per .*",
+    r"|m/f|%|#|n|no\.|counts?|number|persons|people|units?|date|text|integer|numeric|per .*",
     re.IGNORECASE,
 )
 
@@ -24,6 +24,8 @@ def joined_header(
     above: Row | None, header: Row, rows: list[Row], expected: Collection[str]
 ) -> tuple[Row, dict[int, tuple[str, ...]], list[Row]]:
     """The header as one row, each column's other names, and the rows of values. `above` is the row before it."""
+    if len(rows) > 1 and all(map(is_rule, rows[0].filled)) and any(map(is_date, rows[1].cells)):
+        rows = rows[1:]
     levels = [above, header] if above and _completes(above, header) else [header]
     for _ in range(_MOST_EXTRA_ROWS):
         if len(rows) > 1 and _continues(levels[-1], rows[0], rows[1:_SAMPLED_ROWS]):
@@ -47,7 +49,7 @@ def _name(stack: list[str], uses: Counter[str], expected: Collection[str]) -> st
     whole = " ".join(stack)
     if heading_key(whole) in expected:
         return whole
-    own = [text for at, text in enumerate(stack) if uses[text] == 1 and not (at and _UNIT.fullmatch(text))]
+    own = [text for at, text in enumerate(stack) if uses[text] == 1 and not (at and is_unit(text))]
     return next((text for text in own if heading_key(text) in expected), own[0] if own else whole)
 
 
@@ -64,14 +66,26 @@ def _continues(header: Row, row: Row, below: list[Row]) -> bool:
     if any(map(_is_value, row.cells)):
         return False
     filled = {index: cell for index, cell in enumerate(row.cells) if not is_unknown(cell)}
+    over_values = [index for index in filled if 2 * sum(_is_value(each.at(index)) for each in below) > len(below)]
+    units = [index for index, cell in filled.items() if is_unit(cell)]
+    if set(units) & set(over_values):
+        return True
     if not filled or any(each.at(index) == cell for each in below for index, cell in filled.items()):
         return False
-    if all(_UNIT.fullmatch(as_text(cell)) for cell in filled.values()):
+    if len(units) == len(filled):
         return True
-    over_values = [index for index in filled if 2 * sum(_is_value(each.at(index)) for each in below) > len(below)]
     # Without times, a row's place is its day, so dropping one would move all the others.
     is_timed = any(is_date(cell) for cell in below[0].cells) or any(time_unit(as_text(c)) for c in header.cells)
     return is_timed and bool(over_values) and not any(map(is_suppressed, row.cells))
+
+
+def is_rule(cell: Cell) -> bool:
+    """Whether the cell is a line under the header, or a dash for no units."""
+    return bool(re.fullmatch("[-–—=_]+", as_text(cell)))
+
+
+def is_unit(cell: Cell) -> bool:
+    return bool(_UNIT.fullmatch(as_text(cell)))
 
 
 def _is_value(cell: Cell) -> bool:

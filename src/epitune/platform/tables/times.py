@@ -46,11 +46,13 @@ def find_times(table: Table, taken: Sequence[Column]) -> Column | None:
     found = free.holding("date") + coded or named or _joined_date(free) or counting(free, "day")
     found = found or [column for column in free.columns if holds_periods(column)] or _joined_period(free)
     if found := [column for column in found if column in named] or found:
-        sides = {headings.period_side(column.name): column for column in found}
         if len(found) > 1:
+            best = max(
+                found, key=lambda each: headings.names_onset(each.name) or headings.period_side(each.name) == "ending"
+            )
             raise EpituneError(
                 f"{table.sheet.place}: the columns {labels(found)} could each be the dates. "
-                f"Choose one, as in date_column={sides.get('ending', found[0]).label}."
+                f"Choose one, as in date_column={best.label}."
             )
         return found[0]
     for column in counting(free, "week"):
