@@ -3,6 +3,7 @@
 import math
 import os
 import pickle
+import random
 import subprocess
 import sys
 
@@ -54,6 +55,19 @@ def test_the_same_seed_gives_the_same_run_and_another_seed_another(small):
     first, other, again = small.run(1), small.run(2), small.run(1)
     np.testing.assert_equal(again, first)
     assert any(not np.array_equal(other[name], first[name], equal_nan=True) for name in first)
+
+
+def test_the_global_generators_are_left_alone(small):
+    """So they need no seeding for a built-in model."""
+    from numba import _helperlib as helpers
+
+    def states():
+        compiled = [helpers.rnd_get_state(at()) for at in (helpers.rnd_get_np_state_ptr, helpers.rnd_get_py_state_ptr)]
+        return pickle.dumps((np.random.get_state(), random.getstate(), compiled))
+
+    before = states()
+    small.run(3)
+    assert states() == before
 
 
 def test_a_replicate_does_not_depend_on_those_before_it(small):

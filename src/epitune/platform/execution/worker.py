@@ -70,11 +70,17 @@ class Worker:
     def _run(self, segments: Segments, terms: Terms, allowance: float, printed: Callable[[], str]) -> BatchResult:
         rows, failures, attempted = _Rows(self._program.name, terms.outputs), [], 0
         are_numbers = all(values.dtype != object for values in segments.changes.values())
-        started = time.perf_counter()
+        started, current, move = time.perf_counter(), None, None
         for (point, key, changes), number, seed in _replicates(segments):
             attempted += 1
             try:
-                replicator = self._replicator(changes, are_numbers)
+                if changes is not current and move is not None:
+                    move(changes)
+                    self._latest = None
+                elif changes is not current:
+                    replicator = self._replicator(changes)
+                    move = replicator.number_setter(changes) if are_numbers else None
+                current = changes
                 result = replicator(seed) if terms.timeout is None else self._limit.run(replicator, seed, terms.timeout)
                 rows.add(key, number, result)
                 if attempted == 1:
@@ -90,17 +96,9 @@ class Worker:
                 break
         return BatchResult(rows.frame(), attempted, failures, time.perf_counter() - started)
 
-    def _replicator(self, changes: Mapping[str, Any], are_numbers: bool) -> Replicator:
-        if self._latest is not None:
-            before, replicator = self._latest
-            if before is changes:
-                return replicator
-            moved = are_numbers and before.keys() == changes.keys() and replicator.set_numbers(changes)
-            # As text, since 1 equals True.
-            self._latest = (
-                (changes, replicator) if moved or (before == changes and repr(before) == repr(changes)) else None
-            )
-        if self._latest is None:
+    def _replicator(self, changes: Mapping[str, Any]) -> Replicator:
+        # Compared as text too, since 1 equals True.
+        if self._latest is None or self._latest[0] != changes or repr(self._latest[0]) != repr(changes):
             _, function, convention, base, shipped, *_ = self._program
             values = {name: shipped[v.position] if type(v) is Shipped else v for name, v in changes.items()}
             self._latest = (changes, Replicator(function, convention, {**base, **values}))

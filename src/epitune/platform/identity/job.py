@@ -21,6 +21,7 @@ from epitune.platform.model.calling import Shipped
 from epitune.platform.model.named_files import absolute, named_by_value
 from epitune.platform.model.simulator import Simulator
 
+_EMPTY_HASH = hashlib.blake2b(digest_size=16)
 _NUMBERS = (bool, int, float, type(None))
 
 
@@ -124,10 +125,16 @@ class Job:
 
 def number_terms(name: str, numbers: Iterable[Any]) -> list[int]:
     """What each of these values of a parameter adds to a point's number."""
-    hashed, whole = hashlib.blake2b, int.from_bytes
-    return [whole(hashed(f"{name}={number!r}".encode(), digest_size=16).digest(), "little") for number in numbers]
+    begun, terms = hashlib.blake2b(f"{name}=".encode(), digest_size=16), []
+    for number in numbers:
+        hashed = begun.copy()  # quicker than beginning again
+        hashed.update(b"%a" % number)
+        terms.append(int.from_bytes(hashed.digest(), "little"))
+    return terms
 
 
 def run_key(point: int, stream: int) -> str:
     """What a point's replicates of one stream are stored under."""
-    return hashlib.blake2b(f"{point:x}/{stream:x}".encode(), digest_size=16).hexdigest()
+    hashed = _EMPTY_HASH.copy()
+    hashed.update(b"%x/%x" % (point, stream))
+    return hashed.hexdigest()

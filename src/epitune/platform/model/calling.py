@@ -19,6 +19,7 @@ _LARGEST_COPIED_BYTES = 1 << 20
 # An integer seed must fit every library's: NumPy's old generator takes 32 bits, and numba, R and Java 31.
 _SEEDS = 2**31
 FIRST = "<first>"
+_NUMBERS = (bool, int, float)
 
 
 class Shipped(NamedTuple):
@@ -72,21 +73,19 @@ class Replicator:
                 whole = values[name] if name in values else default_of(params_class.model_fields[name])
                 values[name] = paths.replaced(whole, changes)
         self._takes_values = params_class is None
+        # The built-in models draw from `rng` alone. A wrapper can take on a function's module, but not its globals.
+        module = getattr(function, "__globals__", {}).get("__name__", "")
+        self.seeds_globals = not module.startswith("epitune.simulators.")
         generator_first = not self._route or self._route[0] == FIRST
         self._call = bind(function, params_class, values, int(generator_first), self._route)
         mutable = {name: value for name, value in self._call.keywords.items() if not _is_immutable(value)}
         self._shared = {name: _read_only(value) for name, value in mutable.items() if _is_large_array(value)}
         self._copied = {name: value for name, value in mutable.items() if name not in self._shared}
 
-    def set_numbers(self, numbers: Mapping[str, Any]) -> bool:
-        """Move to another point in place, if the function takes each of these as an argument that is a number now."""
-        arguments = self._call.keywords
-        if not (self._takes_values and arguments.keys() >= numbers.keys()):
-            return False
-        if (self._copied or self._shared) and not (self._copied | self._shared).keys().isdisjoint(numbers):
-            return False
-        arguments.update(numbers)
-        return True
+    def number_setter(self, names: Collection[str]) -> Callable[[Mapping[str, Any]], None] | None:
+        """What moves this to another point in place, if the function takes each of these as a plain argument."""
+        is_plain = self._takes_values and all(type(self._call.keywords.get(name)) in _NUMBERS for name in names)
+        return self._call.keywords.update if is_plain else None
 
     def drew(self) -> bool:
         """Whether the latest replicate used the generator that it was given."""
@@ -95,7 +94,7 @@ class Replicator:
         return not unused or bool(getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0))
 
     def __call__(self, seed: int) -> Any:
-        rng = seed_everything(seed)
+        rng = seed_everything(seed) if self.seeds_globals else np.random.Generator(np.random.PCG64(seed))
         self._latest = (seed, rng)
         if not (self._copied or self._shared or self._route):
             return self._call(rng)

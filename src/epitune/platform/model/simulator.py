@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import copy
 import dataclasses
 import datetime
@@ -111,7 +112,7 @@ class Simulator:
                 _replicators[self] = replicator
         seed = whole_number("seed", seed, least=0)
         try:
-            with global_generators_restored():
+            with global_generators_restored() if replicator.seeds_globals else contextlib.nullcontext():
                 result = replicator(seed)
         except Exception as error:
             if (advice := self._schema.generator_advice()) and "Generator" in str(error):
