@@ -68,7 +68,7 @@ def open_file(path: Path) -> xr.Dataset:
         ) from None
 
 
-class StoredModel:
+class LoadedModel:
     """What a file knows of its model."""
 
     def __init__(self, dataset: xr.Dataset, fitted: Mapping[str, Any]) -> None:
@@ -104,7 +104,7 @@ def _fit(dataset: xr.Dataset) -> Fit:
         is_whole = (np.append(row["trial_params"].values, ends) % 1 == 0).all()
         params[name], low, high = _values(row, ends, is_whole)
         interval[name] = (low, high)
-    model: Any = StoredModel(dataset, params)
+    model: Any = LoadedModel(dataset, params)
     return Fit(params, interval, model, dataset, None)  # type: ignore[arg-type]
 
 
@@ -119,7 +119,7 @@ def _posterior(dataset: xr.Dataset) -> Posterior:
         stored = f"{name}_parameter" if f"{name}_parameter" in dataset else name
         samples[stored if name == "draw" else name] = dataset[stored]
     draws = [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
-    model: Any = StoredModel(dataset, {})
+    model: Any = LoadedModel(dataset, {})
     return Posterior(xr.Dataset(samples), draws, model, dataset)
 
 

@@ -304,7 +304,7 @@ def write_report(folder: Path, results: Sequence[Path], path: str | os.PathLike[
 def _simulator(model: Any) -> Simulator:
     """A fit stands for its fitted model."""
     model = model.model if type(model).__name__ == "Fit" else model
-    if type(model).__name__ == "StoredModel":
+    if type(model).__name__ == "LoadedModel":  # by name, since importing `loading` would load xarray
         from epitune.loading import NoModel
 
         raise NoModel
