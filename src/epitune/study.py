@@ -288,7 +288,9 @@ class Study:
     def _save(self, step: Step, path: Path, dataset: xr.Dataset) -> None:
         from epitune.platform.storage import netcdf
 
-        dataset.attrs.update(netcdf.provenance(step.job, step.name, self.seed))
+        varied = [name for dim in ("parameter", "effect_input") if dim in dataset for name in dataset[dim].values]
+        inputs = [*map(str, varied), *dataset.attrs.get("held", "").split()]
+        dataset.attrs.update(netcdf.provenance(step.job, step.name, self.seed, inputs))
         netcdf.save(self._open().store, path, dataset)
 
 

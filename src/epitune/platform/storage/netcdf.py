@@ -5,9 +5,10 @@ from __future__ import annotations
 import contextlib
 import datetime
 import functools
+import importlib.metadata
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +17,7 @@ import xarray as xr
 from epitune.platform.identity.job import Job
 from epitune.platform.identity.origins import installed_version
 from epitune.platform.model.outputs import plain_units
+from epitune.platform.model.simulator import Simulator
 from epitune.platform.plain import to_json
 from epitune.platform.storage.store import FORMAT, Store
 
@@ -23,18 +25,31 @@ LARGEST_LOADED_BYTES = 256 << 20
 _PACKAGES = ("epitune", "numpy", "scipy", "numba", "ray", "optuna", "SALib", "xarray")
 
 
-def provenance(job: Job, name: str, seed: int) -> dict[str, Any]:
+def provenance(job: Job, name: str, seed: int, inputs: Iterable[str] = ()) -> dict[str, Any]:
+    """What every result says of its origin. `inputs` are those that the step changed, among which may be paths."""
     versions = {"python": sys.version.split()[0]} | {package: installed_version(package) for package in _PACKAGES}
+    versions["scikit-learn"] = importlib.metadata.version("scikit-learn")  # its module has another name
     return {
         "name": name,
         "model": job.model.name,
         "model_fingerprint": job.fingerprint,
         "run_logs": json.dumps(sorted({each.fingerprint for each in (job, *job.companions)})),
         "parameters": to_json(job.model.params),
+        "labels": to_json(_descriptions(job.model, inputs)),
+        "deterministic": int(job.model.deterministic),
         "seed": seed,
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "versions": json.dumps(versions),
         "epitune_format": FORMAT,
+    }
+
+
+def _descriptions(model: Simulator, inputs: Iterable[str]) -> dict[str, dict[str, dict[str, str]]]:
+    """The `label`, `units` and `long_name` of each parameter and output that declares any."""
+    parameters = {name: model.parameters[name] for name in (*model.parameters, *inputs) if name in model.parameters}
+    return {
+        "parameters": {name: each.attrs for name, each in parameters.items() if each.attrs},
+        "outputs": {name: each.attrs for name, each in model.outputs.items() if each.attrs},
     }
 
 

@@ -55,7 +55,8 @@ def stored_simulation(path: Path, key: str) -> xr.Dataset | None:
 
 def write_simulation(store: Store, step: Step, seed: int, plan: Plan, outcome: Outcome) -> xr.Dataset:
     model, path, selection = step.job.model, step.path, outcome.selection
-    attrs = netcdf.provenance(step.job, step.name, seed) | {"epitune_key": step.key, **outcome.attrs}
+    inputs = [*plan.grid, *outcome.coords, *(name for each in (plan.scenarios or {}).values() for name in each)]
+    attrs = netcdf.provenance(step.job, step.name, seed, inputs) | {"epitune_key": step.key, **outcome.attrs}
     if model._derived:  # its functions may read files, which the key does not cover, so it is always computed again
         del attrs["epitune_key"]
     layouts = {name: selection.layout(name) for name in selection.outputs}

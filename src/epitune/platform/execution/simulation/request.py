@@ -38,6 +38,10 @@ class Holding(Protocol):
         """The targets that may be inputs, with the values that were fitted."""
 
     @property
+    def targets(self) -> Mapping[str, Any]:
+        """Each held target, which has a `tolerance`."""
+
+    @property
     def identity(self) -> Any: ...
     def attrs(self, name: str) -> Mapping[str, str]: ...
     def parse_vary(self, vary: Any) -> list[Factor]: ...

@@ -138,7 +138,8 @@ class _Held:
         coords: dict[str, Any] = {name: (dims, joined("values", name)) for name in self._holding.parameters}
         for name in self._solutions[0].miss:
             about = f"{name} on fresh seeds, less the value that is held"
-            coords[f"{name}_miss"] = (dims, joined("miss", name), {"long_name": about})
+            tolerance = self._holding.targets[name].tolerance
+            coords[f"{name}_miss"] = (dims, joined("miss", name), {"long_name": about, "tolerance": tolerance})
             coords[f"{name}_miss_se"] = (dims, joined("miss_se", name), {"long_name": f"Standard error of {about}"})
         for name, fitted in self._holding.inputs.items():
             scenarios = (plan.scenarios or {}).values()
