@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from epitune.calibration.evaluation.targets import R0, Target
     from epitune.calibration.fit import Fit
     from epitune.calibration.posterior.result import Posterior
+    from epitune.calibration.root.sampler import RootSampler
     from epitune.loading import load
     from epitune.platform.external import external
     from epitune.platform.model.outputs import Output
@@ -35,6 +36,7 @@ _HOME_OF = {
     "load": "loading",
     "Fit": "calibration.fit",
     "Posterior": "calibration.posterior.result",
+    "RootSampler": "calibration.root.sampler",
     "Sensitivity": "sensitivity.result",
     "R0": "calibration.evaluation.targets",
     "Target": "calibration.evaluation.targets",
@@ -55,6 +57,7 @@ __all__ = [
     "Observed",
     "Output",
     "Posterior",
+    "RootSampler",
     "Sensitivity",
     "Simulator",
     "Study",

@@ -102,6 +102,8 @@ def _fit(dataset: xr.Dataset) -> Fit:
         row = dataset.sel(parameter=name)
         ends = np.array([row[part].item() for part in ("estimate", "interval_low", "interval_high")])
         is_whole = (np.append(row["trial_params"].values, ends) % 1 == 0).all()
+        if "parameter_kind" in row.coords:
+            is_whole = row["parameter_kind"].item() == "int"
         params[name], low, high = _values(row, ends, is_whole)
         interval[name] = (low, high)
     model: Any = LoadedModel(dataset, params)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,29 +10,23 @@ from typing import Any
 from optuna.samplers import BaseSampler
 
 from epitune.calibration.data.observed import Observed
-from epitune.calibration.evaluation.axes import Axis
 from epitune.calibration.evaluation.estimates import Estimator
-from epitune.calibration.evaluation.fit_dataset import Solution, fit_dataset
-from epitune.calibration.evaluation.meter import Meter
+from epitune.calibration.evaluation.evaluator import Evaluator
+from epitune.calibration.evaluation.fit_dataset import fit_dataset
+from epitune.calibration.evaluation.loop import run_search
 from epitune.calibration.evaluation.targets import R0, Target
-from epitune.calibration.evaluation.trials import TrialLog
 from epitune.calibration.evaluation.user_sampler import require_sampler
 from epitune.calibration.fit import Fit
-from epitune.calibration.root.choices import choose
-from epitune.calibration.root.exact import is_noiseless, solve_exactly
-from epitune.calibration.root.noisy import find_root
-from epitune.calibration.root.response import Response
-from epitune.calibration.root.scan import LEAST_BUDGET, scan
+from epitune.calibration.root.choices import ChoiceRace
+from epitune.calibration.root.sampler import DEFAULT_BUDGET, RootSearch, SteppedSampler
+from epitune.calibration.root.scan import LEAST_BUDGET
 from epitune.platform.errors import EpituneError, warn, whole_number
+from epitune.platform.model.seeds import stream_key
 from epitune.platform.model.simulator import Simulator, require_simulator
-from epitune.platform.model.space import Factor, Vary, parse_vary
+from epitune.platform.model.space import Vary, parse_vary
 from epitune.platform.runner import Runner
 
 Targets = R0 | Target | Observed | Sequence[R0 | Target | Observed]
-
-DEFAULT_BUDGET = 5_000_000
-_SAMPLER_ROUNDS, _SAMPLER_BATCH = 8, 4
-_MOST_COMBINATIONS = 1000
 
 
 def calibrate(
@@ -60,46 +52,36 @@ def calibrate(
     require_sampler(sampler)
     if budget is not None:
         budget = whole_number("budget", budget, least=LEAST_BUDGET)
-    if len(estimators) < len(targets) or (len(targets) > 1 and not all(factor.choices for factor in factors)):
+    budget, rounds_before = budget or DEFAULT_BUDGET, runner.tally.rounds
+    choices_only = all(factor.choices for factor in factors)
+    if len(estimators) < len(targets) or (len(targets) > 1 and not choices_only):
         from epitune.calibration.search.fitting import fit_by_waves
 
-        return fit_by_waves(runner, model, factors, targets, sampler, budget or DEFAULT_BUDGET, storage, name)
-    if len(factors) > 1 and len(targets) == 1:
+        fit = fit_by_waves(runner, model, factors, targets, sampler, budget, storage, name)
+    elif len(factors) > 1 and len(targets) == 1:
         raise EpituneError(
             f"One target cannot determine {len(factors)} parameters ({', '.join(f.name for f in factors)}): many "
             f"combinations give {estimators[0]}.\nVary one parameter and set the others by with_params, or add targets."
         )
-    with TrialLog(factors, seed=runner.seed, sampler=sampler, storage=storage, name=name) as log:
-        meter = Meter(runner, estimators, label="calibration", budget=budget or DEFAULT_BUDGET, log=log)
-        solution = _solve(meter, factors, sampler)
-    if not solution.converged:
-        warn(f"The calibration of {model.name} has not converged. {solution.notes[0]}")
-    dataset = fit_dataset(solution, factors, estimators, meter.evaluations)
-    params = {factor.name: solution.params[factor.name] for factor in factors}
-    return Fit(params, solution.interval, model.with_params(**params), dataset, log.study, targets, factors)
-
-
-def _solve(meter: Meter, factors: Sequence[Factor], sampler: BaseSampler | None) -> Solution:
-    if all(factor.choices for factor in factors):
-        if (count := math.prod(len(factor.choices) for factor in factors)) > _MOST_COMBINATIONS:
-            raise EpituneError(f"vary= lists {count:,} combinations of choices. Give at most 1,000, or give ranges.")
-        names = [factor.name for factor in factors]
-        combinations = itertools.product(*(factor.choices for factor in factors))
-        return choose(meter, [dict(zip(names, values, strict=True)) for values in combinations])
-    return _solve_one(Response(meter, Axis.of(factors[0])), sampler)
-
-
-def _solve_one(response: Response, sampler: BaseSampler | None) -> Solution:
-    meter = response.meter
-    notes = scan(response)
-    if sampler is not None:
-        share = meter.left // (4 * _SAMPLER_ROUNDS * _SAMPLER_BATCH)
-        replicates = int(min(response.sites[0].estimate.replicates, share))
-        for _ in range(_SAMPLER_ROUNDS if replicates > 1 or response.estimator.exact else 0):
-            for site in meter.explore(sampler, _SAMPLER_BATCH, replicates, None):
-                response.include(site)
-    solution = (is_noiseless(response) and solve_exactly(response)) or find_root(response)
-    return dataclasses.replace(solution, notes=[*solution.notes, *notes])
+    else:
+        evaluator, seed = (
+            Evaluator(runner, estimators, label="calibration"),
+            stream_key(runner.seed, "calibration/sampler") % 2**32,
+        )
+        own: SteppedSampler
+        if choices_only:
+            own = ChoiceRace(factors, evaluator, budget, seed=seed, explorer=sampler)
+        else:
+            own = RootSearch(factors[0], estimators[0], budget, seed=seed, explorer=sampler)
+        search = run_search(own, evaluator, storage=storage, name=name)
+        solution = own.solution(search.study)
+        if not solution.converged:
+            warn(f"The calibration of {model.name} has not converged. {solution.notes[0]}")
+        dataset = fit_dataset(solution, factors, estimators, search.results).assign_attrs(method=own.method)
+        fitted = model.with_params(**solution.params)
+        fit = Fit(solution.params, solution.interval, fitted, dataset, search.study, targets, factors)
+    fit.dataset.attrs["rounds"] = runner.tally.rounds - rounds_before
+    return fit
 
 
 def _listed(target: Any) -> tuple[Any, ...]:
@@ -114,9 +96,9 @@ def _listed(target: Any) -> tuple[Any, ...]:
 
 def _refuse_repeats(estimators: Sequence[Estimator]) -> None:
     for first, second in itertools.combinations(estimators, 2):
-        if (first.name, first.definition) == (second.name, second.definition):
+        if (first.label, first.definition) == (second.label, second.definition):
             relation = "repeat each other" if first.value == second.value else "conflict"
-            raise EpituneError(f"The targets {first} and {second} {relation}. Give one target for {first.name}.")
+            raise EpituneError(f"The targets {first} and {second} {relation}. Give one target for {first.label}.")
 
 
 def _default_vary(model: Simulator, estimators: Sequence[Estimator]) -> dict[str, Any]:

@@ -25,6 +25,11 @@ class Fit(Outcome):
     """Fitted `params`, the 95% `interval` of each, and the `model` that has them.
 
     `dataset` holds the targets, the check on fresh seeds and every trial; `optuna` is the study of those trials.
+
+    Example:
+        >>> fit = study.calibrate(model, vary={"beta": (0.01, 2.0)}, target=et.R0(2.5))
+        >>> fit.params["beta"], fit.interval["beta"], fit.converged, fit.replicates, fit.rounds
+        >>> runs = study.simulate(fit.model)
     """
 
     params: Mapping[str, Any]
@@ -44,6 +49,7 @@ class Fit(Outcome):
             "interval_meaning": self.dataset.attrs["interval_meaning"],
             "converged": self.converged,
             "replicates": self.replicates,
+            "rounds": self.rounds,
             "targets": self._targets(),
             "notes": self.notes,
         }
@@ -51,13 +57,15 @@ class Fit(Outcome):
 
     def _headline(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"Calibration of {self.model.name}: {state}, {self.replicates:,} replicates"
+        rounds = f" in {self.rounds} round{'s' * (self.rounds > 1)}" if self.rounds else ""
+        return f"Calibration of {self.model.name}: {state}, {self.replicates:,} replicates{rounds}"
 
     def _targets(self) -> list[dict[str, Any]]:
         rows = [self.dataset.isel(target=index) for index in range(self.dataset.sizes.get("target", 0))]
         return [
             {
                 "name": row["target"].item(),
+                "label": row.coords.get("target_label", row["target"]).item(),
                 "definition": row["target_definition"].item(),
                 "meaning": row["target_meaning"].item(),
                 "value": row["target_value"].item(),
@@ -79,14 +87,24 @@ class Fit(Outcome):
         for target in self._targets():
             achieved, low, high = _rounded(target["achieved"], *target["achieved_interval"])
             count = target["check_replicates"]
-            check = f"{achieved} ({low} to {high}), {count:,} replicates" if count else f"{achieved}, by formula"
-            targets.append([target["name"], f"{target['value']:g} ± {target['tolerance']:g}", check])
+            if count > 1:
+                check = f"{achieved} ({f'{low} to {high}' if low != high else 'no variation'}), {count:,} replicates"
+            else:
+                check = f"{achieved}, {'from its one run' if count else 'by formula'}"
+            targets.append(
+                [
+                    target["label" if target["name"] == "R0" or not target["definition"] else "name"],
+                    f"{target['value']:g} ± {target['tolerance']:g}",
+                    check,
+                ]
+            )
         return [table for table in (parameters, targets) if len(table) > 1]
 
     def _remarks(self) -> list[str]:
         named = [target for target in self._targets() if target["definition"]]
         return [
-            f"R0 definition: {t['definition']}{', ' * bool(t['meaning'])}{t['meaning']}" for t in named
+            f"{t['label'].partition(' ')[0]} definition: {t['definition']}{', ' * bool(t['meaning'])}{t['meaning']}"
+            for t in named
         ] + self.notes
 
 

@@ -1,4 +1,4 @@
-"""What a fit and a posterior have in common: a verdict, a figure, and how they print."""
+"""What a fit and a posterior have in common: whether they converged, a figure, and how they print."""
 
 from __future__ import annotations
 
@@ -19,6 +19,11 @@ class Outcome(abc.ABC):
     def replicates(self) -> int:
         """All that were spent, any check included."""
         return int(self.dataset.attrs["replicates"])
+
+    @property
+    def rounds(self) -> int | None:
+        """How many requests had to follow one another. None in a file from a release that did not count them."""
+        return int(self.dataset.attrs["rounds"]) if "rounds" in self.dataset.attrs else None
 
     @property
     def converged(self) -> bool:

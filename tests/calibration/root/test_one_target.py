@@ -68,7 +68,7 @@ def test_a_fit_names_its_definition_and_says_what_its_interval_means():
 
     rule = et.EstimatedR0("offspring", meaning="cases <caused> by one", vary={"beta": (0.01, 2)})
     fit = calibrate(VectorRunner(), et.simulator(outbreak, r0={"index_case": rule}), target=et.R0(2.5, 0.1))
-    assert "95% interval of simulation error" in repr(fit)
+    assert "95% interval of Monte Carlo error" in repr(fit)
     assert "R0 definition: index_case, cases <caused> by one" in repr(fit)
     assert "cases &lt;caused&gt; by one" in fit._repr_html_()
     assert json.loads(json.dumps(fit.to_dict()))["params"] == fit.params

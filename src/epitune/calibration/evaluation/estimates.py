@@ -37,6 +37,7 @@ FINEST_SE = 0.12
 RUNS_FOR_RARE_EVENTS = 300
 # Below this many, a fit says what it could have missed.
 _FEW_RUNS = 1000
+_FEWEST = 4
 # An SD this small beside the mean is round-off.
 _ROUND_OFF = 1e-11
 _EFFECTIVE = re.compile(r"r_?(eff|e|t)(_.*)?|.*effective.*", re.IGNORECASE)
@@ -58,7 +59,7 @@ def least_replicates(sd: float, skew: float) -> float:
 
     The skewness term is after Cochran (1977). Noise well below the tolerance needs neither.
     """
-    return max(4.0, min(sd, 1.0) * max(32.0, 15 * skew**2))
+    return max(_FEWEST, min(sd, 1.0) * max(32.0, 15 * skew**2))
 
 
 def rare_event_notes(runs: float) -> list[str]:
@@ -150,6 +151,16 @@ class Estimator:
         return self.simulator is None
 
     @property
+    def random(self) -> bool:
+        return self.simulator is not None and not self.simulator.deterministic
+
+    @property
+    def fewest_replicates(self) -> int:
+        """Those that show the noise at one point. For a quantile, as many must lie beyond it."""
+        tail = 1 if self.quantile is None else min(self.quantile, 1 - self.quantile)
+        return math.ceil(_FEWEST / tail - _ROUND_OFF) if self.random else 1
+
+    @property
     def default_vary(self) -> Mapping[str, Any]:
         return self._rule.vary
 
@@ -164,8 +175,8 @@ class Estimator:
 
     def least_sd(self, estimates: Iterable[Estimate]) -> float:
         """The least SD of whole numbers whose mean is the target: a rare event is not noiseless for being unseen."""
-        random = self.simulator is not None and not self.simulator.deterministic and self.quantile is None
-        fraction = self.value % 1 if random and all(estimate.counts for estimate in estimates) else 0.0
+        is_mean = self.random and self.quantile is None
+        fraction = self.value % 1 if is_mean and all(estimate.counts for estimate in estimates) else 0.0
         return math.sqrt(fraction * (1 - fraction))
 
     def formula(self, params: Params) -> float:

@@ -4,15 +4,17 @@ Over `parameter` (the varied ones):
 
 - `estimate`, `interval_low`, `interval_high`: the fit and its 95% interval. `range_low`, `range_high`: the range
   searched. For a list of choices that are not all numbers, these hold positions in the list.
-- coordinates `parameter_units`; `parameter_scale` ("linear", "log" or "choice"); `parameter_choices` (a JSON list of
-  the labels that positions stand for, else empty).
+- coordinates `parameter_units`; `parameter_kind` ("float", "int" or "other"); `parameter_scale` ("linear", "log" or
+  "choice"); `parameter_choices` (a JSON list of the labels that positions stand for, else empty).
 
 Over `target` ("R0" or an output's name):
 
 - `target_value`, `tolerance`.
 - `achieved`, `achieved_low`, `achieved_high`: the check on fresh seeds at the fit, with its 95% interval (all equal
   for a formula). `check_replicates`: its size, 0 for a formula.
-- coordinates `target_units`; `target_definition` (the R0 definition's name, else empty); `target_meaning`.
+- coordinates `target_units`; `target_definition` (the R0 definition's name, else empty); `target_meaning`;
+  `target_label` (its name in a sentence, such as "R_eff" or "size (median)"); `target_quantile` (else NaN);
+  `target_per` (a pooled ratio's denominator, else empty).
 
 Over `trial`, in Optuna's order:
 
@@ -21,8 +23,9 @@ Over `trial`, in Optuna's order:
 - `trial_mean`, `trial_se` (trial, target): the estimate from all replicates so far at that trial's point. A point that
   is measured again appears again, so `trial_latest` is 1 for its last trial and 0 for earlier ones.
 
-Attributes: `kind` ("calibration"), `converged` (1 or 0), `replicates`, `interval_meaning`, `notes` (one a line), and
-`r0_definition` where R0 is a target. A fit to observed series adds its own variables, and may have no `target`.
+Attributes: `kind` ("calibration"), `converged` (1 or 0), `method`, `replicates`, `rounds`, `interval_meaning`, `notes`
+(one a line), and `r0_definition` where R0 is a target. A fit to observed series adds its own variables, and may have no
+`target`.
 """
 
 from __future__ import annotations
@@ -37,22 +40,13 @@ import numpy as np
 import xarray as xr
 
 from epitune.calibration.evaluation.axes import Axis, choice_position
-from epitune.calibration.evaluation.estimates import Estimate, Estimator, Params
+from epitune.calibration.evaluation.estimates import Estimate, Estimator, Params, target_names
+from epitune.calibration.evaluation.sampler import Result, latest
 from epitune.platform.errors import show_value
 from epitune.platform.model.space import Factor
 
-SIMULATION_ERROR = "95% interval of simulation error"
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """One trial. `means` and `errors` have an entry for each scalar target."""
-
-    params: Params
-    stage: str
-    replicates: int
-    means: Sequence[float] = ()
-    errors: Sequence[float] = ()
+MONTE_CARLO_ERROR = "95% interval of Monte Carlo error"
+NUMERICAL_ERROR = "interval of numerical error (no simulation noise)"
 
 
 @dataclass(frozen=True)
@@ -64,20 +58,20 @@ class Solution:
     checks: Sequence[Estimate]
     converged: bool
     notes: Sequence[str] = ()
-    interval_meaning: str = SIMULATION_ERROR
+    interval_meaning: str = MONTE_CARLO_ERROR
 
 
 def fit_dataset(
-    solution: Solution, factors: Sequence[Factor], estimators: Sequence[Estimator], evaluations: Sequence[Any]
+    solution: Solution, factors: Sequence[Factor], estimators: Sequence[Estimator], results: Sequence[Result]
 ) -> xr.Dataset:
-    parts = _parameters(solution, factors), _targets(solution, estimators), _trials(factors, estimators, evaluations)
+    parts = _parameters(solution, factors), _targets(solution, estimators), _trials(factors, estimators, results)
     dataset = xr.Dataset(
         {name: variable for variables, _ in parts for name, variable in variables.items()},
         {name: coordinate for _, coords in parts for name, coordinate in coords.items()},
         {
             "kind": "calibration",
             "converged": int(solution.converged),
-            "replicates": sum(evaluation.replicates for evaluation in evaluations),
+            "replicates": sum(result.replicates for result in results),
             "interval_meaning": solution.interval_meaning,
             "notes": "\n".join(solution.notes),
         },
@@ -114,6 +108,10 @@ def _parameters(solution: Solution, factors: Sequence[Factor]) -> _Part:
     return variables, {
         "parameter": _text("parameter", [factor.name for factor in factors]),
         "parameter_units": _text("parameter", [factor.units for factor in factors]),
+        "parameter_kind": _text(
+            "parameter",
+            ["int" if _is_whole(factor) else "other" if _by_position(factor) else "float" for factor in factors],
+        ),
         "parameter_scale": _text("parameter", scales),
         "parameter_choices": _text("parameter", [json.dumps(each) if each else "" for each in labels]),
     }
@@ -127,37 +125,37 @@ def _targets(solution: Solution, estimators: Sequence[Estimator]) -> _Part:
     variables = {
         "target_value": column([estimator.value for estimator in estimators], "target"),
         "tolerance": column([estimator.tolerance for estimator in estimators], "tolerance"),
-        "achieved": column([check.mean for check in checks], "value at the fit, on fresh seeds"),
+        "achieved": column([check.shown for check in checks], "value at the fit, on fresh seeds"),
         "achieved_low": column([check.interval[0] for check in checks], "low end of its 95% interval"),
         "achieved_high": column([check.interval[1] for check in checks], "high end of its 95% interval"),
         "check_replicates": column([check.replicates for check in checks], "replicates in the check", int),
     }
-    names = [estimator.name for estimator in estimators]
-    labels = [e.name if names.count(e.name) == 1 else f"{e.name} ({e.definition})" for e in estimators]
     return variables, {
-        "target": _text("target", labels),
+        "target": _text("target", target_names(estimators)),
+        "target_label": _text("target", [estimator.label for estimator in estimators]),
+        "target_quantile": ("target", np.array([each.quantile or np.nan for each in estimators], dtype=float)),
+        "target_per": _text("target", [getattr(estimator.target, "per", None) or "" for estimator in estimators]),
         "target_units": _text("target", [estimator.units for estimator in estimators]),
         "target_definition": _text("target", [estimator.definition for estimator in estimators]),
         "target_meaning": _text("target", [estimator.meaning for estimator in estimators]),
     }
 
 
-def _trials(factors: Sequence[Factor], estimators: Sequence[Estimator], evaluations: Sequence[Any]) -> _Part:
+def _trials(factors: Sequence[Factor], estimators: Sequence[Estimator], results: Sequence[Result]) -> _Part:
     def table(rows: Sequence[Sequence[float]], dim: str, width: int, meaning: str) -> Any:
         return ("trial", dim), np.array(rows, dtype=float).reshape(len(rows), width), {"long_name": meaning}
 
-    # The trials of one site share one mapping of parameters.
-    last = {getattr(evaluation, "key", id(evaluation.params)): number for number, evaluation in enumerate(evaluations)}
-    params = [[_number(factor, each.params[factor.name]) for factor in factors] for each in evaluations]
+    last = [result.number for result in latest(results)]
+    params = [[_number(factor, each.params[factor.name]) for factor in factors] for each in results]
     variables = {
         "trial_params": table(params, "parameter", len(factors), "parameter value"),
-        "trial_mean": table([each.means for each in evaluations], "target", len(estimators), "estimate"),
-        "trial_se": table([each.errors for each in evaluations], "target", len(estimators), "standard error"),
-        "trial_replicates": ("trial", np.array([each.replicates for each in evaluations], dtype=int)),
-        "trial_latest": ("trial", np.isin(np.arange(len(evaluations)), list(last.values())).astype(np.int8)),
+        "trial_mean": table([each.means for each in results], "target", len(estimators), "estimate"),
+        "trial_se": table([each.errors for each in results], "target", len(estimators), "standard error"),
+        "trial_replicates": ("trial", np.array([each.replicates for each in results], dtype=int)),
+        "trial_latest": ("trial", np.isin(np.arange(len(results)), last).astype(np.int8)),
     }
-    stages = _text("trial", [each.stage for each in evaluations])
-    return variables, {"trial": np.arange(len(evaluations)), "trial_stage": stages}
+    stages = _text("trial", [each.stage for each in results])
+    return variables, {"trial": np.arange(len(results)), "trial_stage": stages}
 
 
 def _text(dim: str, values: Sequence[str]) -> Any:
@@ -166,6 +164,11 @@ def _text(dim: str, values: Sequence[str]) -> Any:
 
 def _by_position(factor: Factor) -> bool:
     return any(isinstance(choice, bool) or not isinstance(choice, numbers.Real) for choice in factor.choices)
+
+
+def _is_whole(factor: Factor) -> bool:
+    whole_choices = all(isinstance(choice, numbers.Integral) for choice in factor.choices) and not _by_position(factor)
+    return whole_choices if factor.choices else factor.integer
 
 
 def _number(factor: Factor, value: Any) -> float:

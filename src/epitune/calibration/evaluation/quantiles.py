@@ -46,7 +46,8 @@ def summary(values: Floats, quantile: float, value: float, tolerance: float) -> 
     distinct = len(np.unique(inside))
     steps = distinct < len(inside) and distinct <= _FEW_VALUES
     if steps and abs(residual / density) <= max(tolerance, abs(mean - value)):
-        mean, sd = value + residual / density, residual_sd / density
+        # By the rule of three, runs that all have one score leave room for 3 / count that would not.
+        mean, sd = value + residual / density, math.sqrt(residual_sd**2 + 3 / count) / density
     return {
         **{"mean": mean, "sd": float(sd), "replicates": count, "counts": steps, "order": order},
         **{"residual": residual, "residual_sd": residual_sd, "denominator": density},

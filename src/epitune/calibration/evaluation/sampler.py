@@ -121,7 +121,7 @@ class BatchSampler(BaseSampler):
         return len(self._queue)
 
     def results(self, study: Study) -> list[Result]:
-        trials = study.get_trials(deepcopy=False, states=(TrialState.COMPLETE, TrialState.FAIL))
+        trials = study.get_trials(deepcopy=False)
         known = self._results
         for trial in trials:
             if trial.number not in known and "estimates" in trial.user_attrs:

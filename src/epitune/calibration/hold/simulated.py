@@ -41,8 +41,8 @@ _TRIALS_AN_INPUT, _FEWEST_TRIALS, _MOST_TRIALS, _LEAST_BUDGET = 10, 32, 128, 8
 _MOST_ROUNDS, _GAIN_A_ROUND = 12, 3.0
 # Trials scatter by at least this many tolerances around a solution, for the slope; the first by this share of a range.
 _SCATTER, _FIRST_SCATTER = 2.0, 0.12
-# A trial's fewest replicates: enough to show its noise, and for a quantile enough to put this many beyond it.
-_LEAST_REPLICATES = 4
+# On a small budget a trial may have this share of its usual replicates.
+_THINNEST = 0.25
 # The most of a budget that a check takes, and how seldom one should fail on a sound emulator.
 _CHECK_SHARE, _FALSE_ALARM = 0.2, 0.01
 # With no budget, holding stops once it has cost this many calibrations, each taken as at least so many replicates.
@@ -68,7 +68,8 @@ class SimulatedSolver:
         widths = (check["achieved_high"] - check["achieved_low"]) * np.sqrt(check["check_replicates"])
         self._usual_sds = np.nan_to_num(widths.to_numpy(), posinf=0) / (2 * Z95 * self._evaluator.tolerances)
         self._most_unasked = max(fit.replicates, _LEAST_FIT)
-        self._random = any(each.simulator and not each.simulator.deterministic for each in estimators)
+        self._random = any(each.random for each in estimators)
+        self._fewest = max(each.fewest_replicates for each in estimators)
         self._points: list[Params] = []
         self._wanted, self._trials, self._checked = np.empty((0, len(axes))), list[Trial](), 0
         self.notes: list[str] = []
@@ -143,7 +144,7 @@ class SimulatedSolver:
                 f"hold= needs at least {_LEAST_BUDGET} runs of its own to solve for a simulated target, but the budget "
                 f"leaves it {budget:.0f}. Raise budget=."
             )
-        size, replicates = self._fitted_to(size, self._least_replicates(), budget / 4)
+        size, replicates = self._fitted_to(size, self._fewest, budget / 4)
         positions = space_filling(size, len(self._axes), int(self._rng.integers(2**32)))
         positions[size // 2 :] = self._start + _FIRST_SCATTER * special.ndtri(positions[size // 2 :])
         trials = self._run(self._rng.permutation(np.resize(pool, size)), positions, np.full(size, replicates))
@@ -155,7 +156,7 @@ class SimulatedSolver:
                 )
 
     def _round(self, surface: Surface, pool: _Rows, positions: Floats, errors: Floats, size: int, room: float) -> None:
-        size, _ = self._fitted_to(size, self._least_replicates(), room)
+        size, _ = self._fitted_to(size, self._fewest, room)
         # Systematic sampling, in proportion to the variance left at each point.
         shares = np.cumsum(errors.max(axis=1) ** 2)
         chosen = np.searchsorted(shares, (np.arange(size) + self._rng.random()) * shares[-1] / size)
@@ -171,7 +172,7 @@ class SimulatedSolver:
         scale = errors / np.maximum(surface.errors(pool, positions), 1e-12)
         # Beyond the replicates at which one trial alone meets the goal, only more trials can help.
         for precision in np.geomspace(1 / size / 4, 1, 64) / goal**2:
-            counts = np.maximum(precision * variances.max(axis=1), self._least_replicates())
+            counts = np.maximum(precision * variances.max(axis=1), self._fewest)
             left = [_left(each, noise / counts) for each, noise in zip(covariances, variances.T, strict=True)]
             if _rms(np.transpose(left) * scale) <= goal:
                 break
@@ -189,7 +190,7 @@ class SimulatedSolver:
             return _Check(chosen, predicted[:0], predicted[:0], True)
         rows, positions, predicted = rows[chosen], positions[chosen], predicted[chosen]
         sds = surface.sds(rows, positions)
-        counts = np.maximum((sds.max(axis=1) / se) ** 2, max(LEAST_CHECK * self._random, self._least_replicates()))
+        counts = np.maximum((sds.max(axis=1) / se) ** 2, max(LEAST_CHECK * self._random, self._fewest))
         trials = self._run(rows, positions, _within(counts, room))
         self._checked += len(trials)
         found = np.array([[(each.mean, each.sd, each.replicates) for each in trial.estimates] for trial in trials])
@@ -261,13 +262,9 @@ class SimulatedSolver:
         corners = rows[spread_out(np.hstack([self._features[rows], wanted - wanted[0]]), count)]
         return np.array(list(dict.fromkeys(np.column_stack([corners, rows[:count]]).ravel()))[:count])
 
-    def _least_replicates(self) -> int:
-        tails = [min(each.quantile, 1 - each.quantile) for each in self._evaluator.estimators if each.quantile]
-        return math.ceil(_LEAST_REPLICATES / min(tails, default=1)) if self._random else 1
-
     def _fitted_to(self, size: int, replicates: int, room: float) -> tuple[int, int]:
         """A batch that the room allows: with fewer replicates first, unless a quantile needs them."""
-        fewest = max(replicates // _LEAST_REPLICATES, 1)
+        fewest = max(int(replicates * _THINNEST), 1)
         replicates = int(np.clip(room // size, fewest, replicates))
         return int(np.clip(room // replicates, 2, size)), int(min(replicates, max(room // 2, 1)))
 

@@ -39,11 +39,6 @@ class Posterior(Outcome):
         return float(self.dataset.attrs["ess"])
 
     @property
-    def rounds(self) -> int | None:
-        """How many requests for runs had to follow one another. None for a result stored without that count."""
-        return int(self.dataset.attrs["rounds"]) if "rounds" in self.dataset.attrs else None
-
-    @property
     def method(self) -> str:
         """How the draws were made, in a sentence."""
         return str(self.dataset.attrs["method"])

@@ -4,66 +4,79 @@ from __future__ import annotations
 
 import itertools
 
-from epitune.calibration.evaluation.estimates import LEAST_CHECK
-from epitune.calibration.evaluation.fit_dataset import Solution
-from epitune.calibration.evaluation.meter import Site
-from epitune.calibration.root.response import Response
+from epitune.calibration.evaluation.estimates import rare_event_notes
+from epitune.calibration.evaluation.fit_dataset import NUMERICAL_ERROR, Solution
+from epitune.calibration.root.response import Point, Response, Steps
 
-NUMERICAL_ERROR = "interval of numerical error (no simulation noise)"
 _PRECISION = 1e-12
 _MOST_STEPS = 200
+# Fresh seeds on which a model must repeat itself, unless it is declared deterministic.
+_CHECK = 40
 
 
 def is_noiseless(response: Response) -> bool:
     """Whole numbers do not count: they may be rare events, and are flat in steps."""
-    estimates = [site.estimate for site in response.sites]
-    return all(each.noiseless for each in estimates) and not all(each.counts for each in estimates)
+    estimates = [point.estimate for point in response.points]
+    whole = all(each.counts or (each.order and each.shown % 1 == 0) for each in estimates)
+    return not response.random or (all(each.noiseless for each in estimates) and not whole)
 
 
-def solve_exactly(response: Response) -> Solution | None:
-    """The root to the last digits. None if fresh seeds show noise after all, or if the budget is too small."""
-    meter, axis, sites = response.meter, response.axis, response.sites
-    if meter.left < 4 * LEAST_CHECK and not response.estimator.exact:
+def solve_exactly(response: Response) -> Steps[Solution | None]:
+    """The root to the last digits. None if fresh seeds show noise after all, or if the budget is too small to tell."""
+    axis, points = response.axis, response.points
+    checks = int(min(_CHECK, response.left / 3)) if response.random else 0
+    if response.random and checks < _CHECK / 5:
         return None
-    pairs = [pair for pair in itertools.pairwise(sites) if response.miss(pair[0]) < 0 <= response.miss(pair[1])]
-    ends = _closed_in(response, *pairs[0]) if pairs else None
-    best = min(ends or sites, key=lambda site: abs(response.miss(site)))
-    check = best
-    if not response.estimator.exact:
-        check = meter.site(best.params, "check")
-        meter.measure([check], [LEAST_CHECK], "check")
-        if not check.estimate.noiseless or check.estimate.mean != best.estimate.mean:
+    pairs = [
+        (a, b) for a, b in itertools.pairwise(points) if response.miss(a.estimate) < 0 <= response.miss(b.estimate)
+    ]
+    ends = (yield from _closed_in(response, *pairs[0], checks)) if pairs else None
+    best = min(ends or points, key=lambda point: abs(response.miss(point.estimate)))
+    check, notes = best.estimate, []
+    if checks:
+        yield [response.trial(best.value, checks, "check", "check")]
+        check, notes = response.last[0], rare_event_notes(response.budget - response.left)
+        if not check.noiseless or abs(check.mean - best.estimate.mean) > _PRECISION * abs(check.mean):
             return None
-    if abs(response.miss(best)) > 1:
-        if meter.left <= 2 * LEAST_CHECK and not response.estimator.exact:
-            return None
-        raise response.skipped(*ends) if ends else response.out_of_reach()
-    value = best.params[axis.name]
-    rounding = 0 if axis.integer else _PRECISION * max(abs(value), _PRECISION * axis.span) * 10
-    interval = {axis.name: (max(value - rounding, axis.value(0)), min(value + rounding, axis.value(1)))}
-    notes = [] if ends or response.miss(best) == 0 else [f"This is the nearest to the target that {axis} comes."]
-    return Solution(best.params, interval, check.estimates, True, notes, NUMERICAL_ERROR)
+    rounding = 0 if axis.integer else _PRECISION * max(abs(best.value), _PRECISION * axis.span) * 10
+    interval = max(best.value - rounding, axis.value(0)), min(best.value + rounding, axis.value(1))
+    cut_short = ends is not None and not response.estimator.exact and response.left < 1
+    if ends and cut_short and response.miss(best.estimate):
+        interval = ends[0].value, ends[1].value
+    if missed := abs(response.miss(best.estimate)) > 1:
+        if not cut_short:
+            raise response.skipped(*ends) if ends else response.out_of_reach()
+        notes.insert(0, f"The budget of {response.budget:,.0f} replicates ran out. Raise budget= by about 20.")
+    elif not ends and response.miss(best.estimate):
+        notes.insert(0, f"This is the nearest to the target that {axis} comes.")
+    return Solution({axis.name: best.value}, {axis.name: interval}, [check], not missed, notes, NUMERICAL_ERROR)
 
 
-def _closed_in(response: Response, below: Site, above: Site) -> tuple[Site, Site]:
+def _closed_in(response: Response, below: Point, above: Point, reserve: int) -> Steps[tuple[Point, Point]]:
     """Regula falsi with the Illinois rule (Dowell and Jarratt 1971), and a bisection whenever it lags."""
-    meter, axis = response.meter, response.axis
-    ends, misses = [below, above], [response.miss(below), response.miss(above)]
-    widths, last_side = [], -1
+    axis, ends = response.axis, [below, above]
+    misses, widths, last_side = [response.miss(end.estimate) for end in ends], [], -1
     for _ in range(_MOST_STEPS):
-        low, high = (end.params[axis.name] for end in ends)
+        low, high = (end.value for end in ends)
         widths.append(high - low)
         least = 1 if axis.integer else _PRECISION * max(abs(low), abs(high), _PRECISION * axis.span)
-        spent = meter.left <= 3 * LEAST_CHECK and not response.estimator.exact
-        if high - low <= (1 if axis.integer else 2 * least) or response.miss(ends[1]) == 0 or spent:
+        spent = response.left <= reserve and not response.estimator.exact
+        if high - low <= (1 if axis.integer else 2 * least) or response.miss(ends[1].estimate) == 0 or spent:
             break
         lagging = len(widths) > 3 and widths[-1] > widths[-4] / 2
         value = low + (high - low) * (0.5 if lagging else misses[0] / (misses[0] - misses[1]))
-        value = min(max(value, low + least), high - least)
-        site = meter.site({axis.name: round(value) if axis.integer else value})
-        meter.measure([site], [1], "refine")
-        side = int(response.miss(site) >= 0)
-        ends[side], misses[side] = site, response.miss(site)
+        if (value := response.between(min(max(value, low + least), high - least), low, high)) is None:
+            break
+        yield [response.trial(value, 1, "refine")]
+        point = next((point for point in response.points if point.value == value), None)
+        if point is None:
+            raise response.no_value(value)
+        repeated = point.estimate.mean in (end.estimate.mean for end in ends)
+        side = int(response.miss(point.estimate) >= 0)
+        ends[side], misses[side] = point, response.miss(point.estimate)
+        # An output that moves in steps comes no nearer for a hundred more runs.
+        if repeated and abs(misses[side]) <= 1 and point.estimate.counts:
+            break
         if side == last_side:
             misses[1 - side] /= 2
         last_side = side

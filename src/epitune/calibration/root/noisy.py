@@ -1,8 +1,9 @@
 """The noise-aware search for one target by one parameter.
 
 While the bracket is wide or the response bends within it, a few cheap points narrow it. Then rounds of growing size
-put most replicates at the estimated root, and the rest on two wings that give the slope. Every round starts again from
-all the points so far, so an early mistake is never final. A check on fresh seeds ends it.
+put most replicates at the estimated root, and the rest at two side points that give the slope. Every round fits all
+the points so far, so an early mistake is never final. This is Wu's (1985) sequential design, in batches. A check on
+fresh seeds ends it.
 """
 
 from __future__ import annotations
@@ -12,70 +13,91 @@ import math
 import numpy as np
 
 from epitune.calibration.evaluation.estimates import (
-    CHECK_SE,
     CONFIDENCE,
     FINEST_SE,
     GOAL_SE,
     LEAST_CHECK,
+    RUNS_FOR_RARE_EVENTS,
+    Z95,
+    Estimate,
     chance_within,
     least_replicates,
+    rare_event_notes,
 )
 from epitune.calibration.evaluation.fit_dataset import Solution
-from epitune.calibration.evaluation.meter import Site
 from epitune.calibration.root.curve import CLEAR_Z, Curve, Line
-from epitune.calibration.root.response import Response
+from epitune.calibration.root.response import Response, Steps
+from epitune.platform.errors import EpituneError
 
 _MOST_ROUNDS = 80
+# The most by which a round shrinks the standard error: the line must hold where the next round runs.
 _GAIN_A_ROUND = 2.5
-_WING_SHARE, _MOST_WING_SHARE, _WING_Z = 0.09, 0.3, 5.5
+# Each side point's share of a round, the most that it may have, and its rise in its own standard errors.
+_SIDE_SHARE, _MOST_SIDE_SHARE, _SIDE_Z = 0.09, 0.3, 5.5
+# In tolerances: runs this close count as at the root, and a bracket this wide is narrowed whatever the noise.
 _NEAR, _NARROW_UNTIL = 2.5, 20.0
 _OUT_OF_REACH_Z = 4.0
+# The check's standard error in tolerances, which takes a third of the floor; and its most of a budget.
+_CHECK_SE, _CHECK_SHARE = 0.9, 0.2
+# What a fit typically costs, in floors, with a margin.
+_FLOORS_ADVISED = 2.2
+# Where a quantile's tolerance holds less than this share of the runs, the distribution is straight across it.
+_NARROW_WINDOW = 0.2
+# A quantile lies in a gap if none of this many runs is within its tolerance, for each 1 / SD of their scores: by the
+# rule of three, it would then take over five million runs to place.
+_RUNS_FOR_A_GAP = 1700
 
 
-def find_root(response: Response) -> Solution:
+def find_root(response: Response) -> Steps[Solution]:
     """Continue from a scan to a checked solution, or raise if the target is out of reach."""
+    failure = f"The search did not settle in {_MOST_ROUNDS} rounds."
     for _ in range(_MOST_ROUNDS):
         state = _State(response)
-        if state.met:
-            check = state.check()
-            if abs(response.miss(check)) <= 1 + 2 * check.estimate.se / response.estimator.tolerance:
+        room = int(response.left - state.check_size)
+        if state.met and (state.unseen <= 0 or room < LEAST_CHECK):
+            check = yield from state.check()
+            if state.agrees_with(check):
                 return state.solution(check)
-            if response.meter.left < 4 * LEAST_CHECK:
+            if response.left < 4 * LEAST_CHECK:
                 return state.solution(check, "The check on fresh seeds missed the target, and the budget is spent.")
-            response.include(check)
             continue
-        state.refuse_if_out_of_reach()
-        if state.undecidable:
-            return state.solution(state.check(), "The nearest that can be reached is at the edge of the tolerance.")
+        yield from state.refuse_if_out_of_reach()
+        if state.undecidable and not state.met:
+            failure = "The nearest that can be reached is at the edge of the tolerance."
+            break
         stage, positions, counts = state.next_round()
-        room = response.meter.left - state.check_size
-        if room < sum(counts):
+        if (room := int(response.left - state.check_size)) < sum(counts):
             counts = [int(count * room / sum(counts)) for count in counts]
-            if min(counts) < 2:
-                return state.solution(state.check(), state.over_budget())
-        response.measure(positions, counts, stage)
+            if max(counts) < 2:
+                failure = state.over_budget()
+                break
+        yield response.at(positions, [count * (count > 1) for count in counts], stage)
     state = _State(response)
-    return state.solution(state.check(), f"The search did not settle in {_MOST_ROUNDS} rounds.")
+    return state.solution((yield from state.check()), failure)
 
 
 class _State:
-    """What the points so far show, and what to run next. Misses and errors are in tolerances."""
+    """What the points so far show, and what to run next. Misses and errors are in tolerances.
+
+    `lacking` is how many more runs near the root the normal approximation needs, and `unseen` how many rare events do.
+    """
 
     def __init__(self, response: Response) -> None:
         self.response, self.axis = response, response.axis
+        response.by_scores = response.by_scores or _needs_scores(response)
         self.curve = curve = response.curve()
+        self.window = response.likely_window() if response.by_scores else None
         self.low, self.high = curve.bracket
-        self.closed = self._is_closed()
-        self.line = self._nearer_end() if self.closed else curve.line(self.axis.snapped)
-        self.offset, self.floor = abs(self.line.level), (1.96 * curve.sd) ** 2
+        self.closed = response.nothing_between(curve.positions[self.low], curve.positions[self.high])
+        self.line = self._nearer_end() if self.closed else curve.line(response.allowed)
+        self.offset, self.floor = abs(self.line.level), (Z95 * curve.sd) ** 2
         near = np.abs(curve.rising - self.line.level) <= _NEAR + curve.errors * (curve.replicates < self.floor / 8)
-        near |= curve.positions == self.line.position
-        self.lacking = max(least_replicates(curve.sd, curve.skew), self.floor / 2) - curve.replicates[near].sum()
-
-    def _is_closed(self) -> bool:
-        """Whether the parameter can take no value inside the bracket."""
-        low, high = (self.axis.value(self.curve.positions[end]) for end in (self.low, self.high))
-        return high - low <= (1 if self.axis.integer else 1e-7 * max(abs(high), 1e-9 * self.axis.span))
+        self.near = curve.replicates[near | (curve.positions == self.line.position)].sum()
+        least = least_replicates(curve.sd, curve.skew)
+        self.lacking = max(least, self.floor / 2) - self.near
+        wanted = max((curve.sd / _CHECK_SE) ** 2, least, RUNS_FOR_RARE_EVENTS / 3)
+        self.check_size = max(int(min(wanted, _CHECK_SHARE * response.budget)), 2)
+        self.unseen = RUNS_FOR_RARE_EVENTS - self.check_size - self.near
 
     def _nearer_end(self) -> Line:
         curve = self.curve
@@ -92,22 +114,33 @@ class _State:
     def undecidable(self) -> bool:
         return self.line.se < FINEST_SE and self.offset > 0.5 and self.lacking <= 0 and not self._can_narrow()
 
-    def refuse_if_out_of_reach(self) -> None:
+    def refuse_if_out_of_reach(self) -> Steps[None]:
         response, curve = self.response, self.curve
+        if self.window is not None and curve.misses[self.low] < 0 < curve.misses[self.high]:
+            self._refuse_if_in_a_gap()
         beyond = self.offset - 1 > (0 if self.undecidable else _OUT_OF_REACH_Z * self.line.se)
         if not (beyond and self.closed):
             return
-        site = response.at(self.line.position)
-        gap = self.offset - 1
-        if site.estimate.replicates < least_replicates(curve.sd / max(gap, 1.0), curve.skew):
+        runs = curve.replicates[curve.positions == self.line.position].sum()
+        if runs < least_replicates(curve.sd / max(self.offset - 1, 1.0), curve.skew):
             return
         if self.low < self.high and curve.misses[self.low] < 0 < curve.misses[self.high]:
             if self._undecided_ends():
                 return
-            raise response.skipped(response.sites[self.low], response.sites[self.high])
-        self._measure_ends()
+            raise response.skipped(response.points[self.low], response.points[self.high])
+        yield from self._measure_ends()
         if _State(response).offset > 1:
             raise response.out_of_reach()
+
+    def _refuse_if_in_a_gap(self) -> None:
+        estimator, (share, runs) = self.response.estimator, self.response.window()
+        assert estimator.quantile is not None
+        if share == 0 and runs * math.sqrt(estimator.quantile * (1 - estimator.quantile)) > _RUNS_FOR_A_GAP:
+            below, above = (self.response.describe(self.response.points[end]) for end in (self.low, self.high))
+            raise EpituneError(
+                f"{estimator} ± {estimator.tolerance:g} is out of reach: the quantile jumps over it, since no run gave "
+                f"a value so near. It is {below} and {above}.\nWiden the tolerance, or aim at a value that runs give."
+            )
 
     def _undecided_ends(self) -> list[int]:
         """The ends of the bracket that might yet be within the tolerance."""
@@ -116,17 +149,19 @@ class _State:
         undecided = (np.abs(curve.misses) - 1 < _OUT_OF_REACH_Z * errors) & (errors > FINEST_SE)
         return [end for end in {self.low, self.high} if undecided[end]]
 
-    def _measure_ends(self) -> None:
+    def _measure_ends(self) -> Steps[None]:
         """Place both ends of the reachable range to about 2%, where that is cheap."""
-        ends = self.response.sites[0], self.response.sites[-1]
+        ends = self.response.points[0], self.response.points[-1]
         size = max(abs(end.estimate.mean) for end in ends) or 1.0
         wanted = [min((50 * end.estimate.sd / size) ** 2, 1000) - end.estimate.replicates for end in ends]
-        counts = [int(min(max(count, 0), self.response.meter.left // 4)) for count in wanted]
+        counts = [int(min(max(count, 0), self.response.left // 4)) for count in wanted]
         if any(counts):
-            self.response.meter.measure(ends, counts, "scan")
+            yield self.response.at(self.curve.positions[[0, -1]].tolist(), counts, "scan")
 
     def next_round(self) -> tuple[str, list[float], list[int]]:
         curve = self.curve
+        if self.met:
+            return "refine", [self.line.position], [max(math.ceil(self.unseen), 2)]
         ends = [max(abs(curve.misses[end]), CLEAR_Z * curve.errors[end]) for end in (self.low, self.high)]
         wide = max(ends) > min(max(5 * curve.sd, 3.0), _NARROW_UNTIL)
         if self._can_narrow() and (wide or self.line.bent):
@@ -159,48 +194,53 @@ class _State:
         next_se = line.se * (goal / line.se) ** (1 / steps)
         count = max(curve.sd**2 * (next_se**-2 - line.se**-2), 0.05 * min((curve.sd / line.se) ** 2, self.floor), 4)
         if steps == 1 and self.offset < 1:
-            count = max(count, min(self.lacking, 4 * curve.replicates.sum()))
+            count = max(count, min(self.lacking, 4 * curve.replicates.sum()), self.unseen * (line.se < _NEAR))
         if self.closed and self.offset - 1 > _OUT_OF_REACH_Z * line.se and (ends := self._undecided_ends()):
             return curve.positions[ends].tolist(), [int(2 * curve.replicates[end]) for end in ends]
         if self.closed:
             return [line.position], [math.ceil(max(count, curve.replicates[self.low : self.high + 1].min() / 4))]
-        # Wings that must stay close, for lack of room, need more replicates to give the slope.
+        # Side points that must stay close, for lack of room, need more replicates to give the slope.
         room = curve.room_for(line.position, line.slope)
-        to_stay_close = min((_WING_Z * curve.sd / room) ** 2, _MOST_WING_SHARE * count)
-        wing = max(2, round(max(_WING_SHARE * count, to_stay_close)))
-        rise = max(min(_WING_Z * curve.sd / math.sqrt(wing), room), 4 * line.se)
+        to_stay_close = min((_SIDE_Z * curve.sd / room) ** 2, _MOST_SIDE_SHARE * count)
+        side = max(2, round(max(_SIDE_SHARE * count, to_stay_close)))
+        rise = max(min(_SIDE_Z * curve.sd / math.sqrt(side), room), 4 * line.se)
         width = curve.positions[self.high] - curve.positions[self.low]
         reach = rise / line.slope if line.slope > 0 else width / 2
-        wings = [line.position - reach, line.position + reach]
-        return [line.position, *wings], [math.ceil(count), wing, wing]
+        sides = [line.position - reach, line.position + reach]
+        return [line.position, *sides], [math.ceil(count), side, side]
 
-    @property
-    def check_size(self) -> int:
-        meter = self.response.meter
-        wanted = max((self.curve.sd / CHECK_SE) ** 2, least_replicates(self.curve.sd, self.curve.skew), LEAST_CHECK)
-        return max(int(min(wanted, meter.budget / 5)), 2)
+    def check(self) -> Steps[Estimate]:
+        response = self.response
+        value, count = self.axis.value(self.line.position), max(int(min(self.check_size, response.left)), 2)
+        yield [response.trial(value, count, "check", f"check {response.batches}")]
+        if not response.last[0].replicates:
+            raise response.no_value(value)
+        return response.last[0]
 
-    def check(self) -> Site:
-        meter = self.response.meter
-        site = meter.site({self.axis.name: self.axis.value(self.line.position)}, f"check {len(meter.evaluations)}")
-        meter.measure([site], [max(int(min(self.check_size, meter.left)), 2)], "check")
-        return site
+    def agrees_with(self, check: Estimate) -> bool:
+        """By the search's SD: a large event that only the check met would widen its own error enough to pass."""
+        miss = self.response.miss(check) if self.window is None else self.response.score_miss(check, self.window)
+        noisier = self.window is None and check.sd > 2 * max(self.curve.sd, 1) * self.response.estimator.tolerance
+        return abs(miss) <= 1 + 2 * self.curve.sd / math.sqrt(check.replicates) and not noisier
 
     def over_budget(self) -> str:
-        meter, estimator = self.response.meter, self.response.estimator
+        budget, estimator = self.response.budget, self.response.estimator
+        enough = max(_FLOORS_ADVISED * self.floor, 2 * budget)
         return (
-            f"The budget of {meter.budget:,.0f} replicates ran out with {estimator.name} known to "
-            f"± {1.96 * self.line.se * estimator.tolerance:.2g}, for a tolerance of {estimator.tolerance:g}. Raise "
-            f"budget= to about {float(f'{max(2.3 * self.floor, 2 * meter.budget):.2g}'):,.0f}, or widen the tolerance."
+            f"The budget of {budget:,.0f} replicates ran out with {estimator.label} known to "
+            f"± {Z95 * self.line.se * estimator.tolerance:.2g}, for a tolerance of {estimator.tolerance:g}. Raise "
+            f"budget= to about {float(f'{enough:.2g}'):,.0f}, or widen the tolerance."
         )
 
-    def solution(self, check: Site, failure: str = "") -> Solution:
-        notes = [failure] if failure else []
+    def solution(self, check: Estimate, failure: str = "") -> Solution:
+        notes, name = [failure] if failure else [], self.axis.name
         low, high = self._interval(self.curve)
         if low <= 0 or high >= 1:
             notes.append(f"The interval ends at the edge of the range, {self.axis}, and may go on beyond it.")
-        interval = {self.axis.name: (self.axis.value(low), self.axis.value(high))}
-        return Solution(check.params, interval, check.estimates, converged=not failure, notes=notes)
+        if self.response.estimator.quantile is None:
+            notes += rare_event_notes(self.near + check.replicates)
+        interval = {name: (self.axis.value(low), self.axis.value(high))}
+        return Solution({name: self.axis.value(self.line.position)}, interval, [check], not failure, notes)
 
     def _interval(self, curve: Curve) -> tuple[float, float]:
         """The line's roots within the bracket; the bracket alone where the line is not to be trusted."""
@@ -212,3 +252,14 @@ class _State:
             low = max(low, roots[0]) if curve.misses[self.low] < 0 or roots[0] > position else low
             high = min(high, roots[1]) if curve.misses[self.high] > 0 or roots[1] < position else high
         return min(low, position), max(high, position)
+
+
+def _needs_scores(response: Response) -> bool:
+    """Whether a quantile is bracketed to within its noise, and is noisy or moves in steps."""
+    if (quantile := response.estimator.quantile) is None:
+        return False
+    curve = response.curve()
+    low, high = curve.bracket
+    noisy = 2 * math.sqrt(quantile * (1 - quantile)) / curve.sd < _NARROW_WINDOW
+    steps = any(point.estimate.counts for point in response.points)
+    return steps or (noisy and curve.rising[high] - curve.rising[low] < 10 * curve.sd)

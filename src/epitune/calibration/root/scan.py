@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from epitune.calibration.evaluation.estimates import least_replicates
 from epitune.calibration.root.curve import Curve, isotonic
-from epitune.calibration.root.response import Response
+from epitune.calibration.root.response import SAME_SEEDS, Response, Steps
 from epitune.platform.errors import EpituneError
 from epitune.platform.model.outputs import Floats
 
 _POINTS, _POINTS_OF_A_FORMULA = 9, 33
-PILOT = 3
+_PILOT = 3
+# The most of a budget that the scan takes.
+_SHARE = 0.6
 LEAST_BUDGET = 8
 _EFFECT_Z, _TURN_Z, _SUSPECT_Z = 4.5, 4.0, 2.8
 # A dip smaller than this share of the whole rise is let pass, unless it crosses the target again.
@@ -19,29 +22,29 @@ _LEAST_TO_REFUSE = 16
 _LEAST_TO_CALL_CONSTANT = 256
 
 
-def scan(response: Response) -> list[str]:
+def scan(response: Response) -> Steps[list[str]]:
     """Measure evenly spaced points until the shape is plain or the scan's share of the budget is spent. Gives notes."""
-    meter, axis = response.meter, response.axis
-    count = _POINTS_OF_A_FORMULA if response.estimator.exact else int(min(_POINTS, max(meter.budget // 6, 2)))
-    positions = sorted({axis.snapped(position) for position in np.linspace(0, 1, count)})
-    affordable = max(meter.budget * 0.6 // len(positions), 2)
-    done, wanted, suspicions, compared = 0, int(min(PILOT, affordable)), 0, False
+    budget, pilot = response.budget, _PILOT if response.random else 1
+    count = _POINTS_OF_A_FORMULA if response.estimator.exact else int(min(_POINTS, max(budget // (2 * pilot), 2)))
+    positions = sorted(set(map(response.allowed, np.linspace(response.allowed(0), response.allowed(1), count))))
+    affordable = max(budget * _SHARE // len(positions), 2) if response.random else 1
+    done, wanted, suspicions, compared = 0, int(min(pilot, affordable)), 0, False
     while wanted > done:
-        response.measure(positions, [wanted - done] * len(positions), "scan")
+        yield response.at(positions, [wanted - done] * len(positions), "scan")
         done = wanted
-        if len(response.sites) < 2:
+        if len(response.points) < 2:
             if done >= min(4096, affordable):
                 raise _undefined(response)
             wanted = int(min(8 * done, affordable))
             continue
         shape = _Shape(response)
-        certain = response.estimator.exact or (shape.noiseless and shape.span > 0)
+        certain = not response.random or (shape.noiseless and shape.span > 0)
         if shape.effect_z < _EFFECT_Z and not (certain and shape.span > 0):
             if certain or shape.flat_for_sure(done):
                 raise _no_effect(response)
-            if done >= _LEAST_TO_REFUSE and not compared and meter.left > 4 * _LEAST_TO_CALL_CONSTANT:
+            if done >= _LEAST_TO_REFUSE and not compared and response.left > 4 * _LEAST_TO_CALL_CONSTANT:
                 compared = True
-                _refuse_if_runs_are_identical(response)
+                yield from _refuse_if_runs_are_identical(response)
             need = (4.0 if shape.effect_z < 2.5 and shape.curve.errors.min() > 4 else 2.0) * done
         elif shape.turn_z >= _TURN_Z and (certain or done >= _LEAST_TO_REFUSE):
             raise _not_monotone(response, *shape.turn)
@@ -50,7 +53,7 @@ def scan(response: Response) -> list[str]:
         else:
             # A twentieth of the whole job, in all; but the noise at the root is still a rough guess.
             share = (1.96 * shape.curve.sd) ** 2 / (20 * len(positions))
-            need = min(share, 8.0 * done, meter.budget / (8 * len(positions)), shape.enough(done))
+            need = min(share, 8.0 * done, budget / (8 * len(positions)), shape.enough(done))
             need = need if need > 2 * done else done
         wanted = int(min(need, affordable))
     return shape.notes()
@@ -68,7 +71,7 @@ class _Shape:
         self.curve: Curve = response.curve()
         misses = self.curve.misses
         self.span = float(np.ptp(misses))
-        self.noiseless = all(site.estimate.noiseless for site in response.sites) and not self._all_events()
+        self.noiseless = all(point.estimate.noiseless for point in response.points) and not self._all_events()
         self._drops = np.triu(misses[:, None] - misses)
         z = (misses[:, None] - misses) / np.hypot(errors[:, None], errors)
         self._drop_z, self.effect_z = np.triu(z), max(float(z.max()), _trend_z(misses, errors))
@@ -79,7 +82,7 @@ class _Shape:
         self.turn = int(start), int(end)
 
     def _all_events(self) -> bool:
-        return all(site.estimate.mean in (0, 1) for site in self._response.sites)
+        return all(point.estimate.mean in (0, 1) for point in self._response.points)
 
     def enough(self, done: int) -> float:
         """Replicates a point beyond which the shape gets no plainer, as when the target is far out of reach."""
@@ -103,9 +106,9 @@ class _Shape:
         if dips.max() <= 2:
             return []
         response = self._response
-        start, end = (response.sites[index] for index in np.unravel_index(np.argmax(dips), dips.shape))
+        start, end = (response.points[index] for index in np.unravel_index(np.argmax(dips), dips.shape))
         return [
-            f"{response.estimator.name} turns back slightly, from {response.describe(start)} to "
+            f"{response.estimator.label} turns back slightly, from {response.describe(start)} to "
             f"{response.describe(end)}, but was not seen to cross the target again."
         ]
 
@@ -119,58 +122,65 @@ def _trend_z(values: Floats, errors: Floats) -> float:
     return float(contrast @ values / np.linalg.norm(contrast * errors))
 
 
-def _refuse_if_runs_are_identical(response: Response) -> None:
+def _refuse_if_runs_are_identical(response: Response) -> Steps[None]:
     """On shared seeds a parameter that is never used shows at once, where independent runs would take very long."""
-    meter, axis = response.meter, response.axis
-    values = sorted({axis.value(position) for position in (0, 0.4, 1)})
-    sites = [meter.site({axis.name: value}, "same seeds") for value in values]
+    axis, label = response.axis, response.estimator.label
+    values = sorted({axis.value(response.allowed(position)) for position in (0, 0.4, 1)})
     for count in (_LEAST_TO_REFUSE, _LEAST_TO_CALL_CONSTANT - _LEAST_TO_REFUSE):
-        meter.measure(sites, [count] * len(sites), "scan")
-        if len({site.estimate.mean for site in sites}) > 1:
+        yield [response.trial(value, count, "scan", SAME_SEEDS) for value in values]
+        if len({(estimate.mean, estimate.sd) for estimate in response.last}) > 1:
             return
-    runs = sites[0].columns[0][0]
-    if np.count_nonzero(runs != np.median(runs)) >= _LEAST_TO_REFUSE:
+    # Runs that nearly all give one value, as with a rare event, agree whatever the parameter does.
+    found = response.last[0]
+    if found.sd and not found.order and found.replicates >= least_replicates(1, found.skew):
         raise EpituneError(
-            f"{axis.name} has no effect on {response.estimator.name}: on the same seeds, {axis} gives the same "
-            f"mean, {sites[0].estimate}.\nVary a parameter that {response.estimator.name} depends on."
+            f"{axis.name} has no effect on {label}: on the same seeds, {axis} gives the same value, {found}.\n"
+            f"Vary a parameter that {label} depends on."
         )
 
 
 def _no_effect(response: Response) -> EpituneError:
-    estimator, sites = response.estimator, response.sites
-    means = [site.estimate.mean for site in sites]
+    estimator, points = response.estimator, response.points
+    means = [point.estimate.mean for point in points]
     if min(means) == max(means):
         seen = f"{response.axis} always gives {means[0]:.4g}"
     else:
-        seen = f"it is {response.describe(sites[0])} and {response.describe(sites[-1])}, with only noise between"
-    near = any(abs(site.estimate.mean - estimator.value) < estimator.tolerance + 3 * site.estimate.se for site in sites)
+        seen = f"it is {response.describe(points[0])} and {response.describe(points[-1])}, with only noise between"
+    near = any(
+        abs(point.estimate.mean - estimator.value) < estimator.tolerance + 3 * point.estimate.se for point in points
+    )
     outcome = "does not determine it" if near else "is out of reach"
     return EpituneError(
-        f"{response.axis.name} has no effect on {estimator.name} that can be measured: {seen}. So {estimator} "
-        f"{outcome}.\nWiden the range in vary=, or vary a parameter that {estimator.name} depends on."
+        f"{response.axis.name} has no effect on {estimator.label} that can be measured: {seen}. So {estimator} "
+        f"{outcome}.\nWiden the range in vary=, or vary a parameter that {estimator.label} depends on."
     )
 
 
 def _not_monotone(response: Response, start: int, end: int) -> EpituneError:
-    sites = response.sites
-    misses = [response.miss(site) for site in sites]
+    points = response.points
+    misses = [response.miss(point.estimate) for point in points]
     rise_before = misses[start] - min(misses[: start + 1])
     rise_after = max(misses[end:]) - misses[end]
     if rise_before >= rise_after:
         shown = [int(np.argmin(misses[: start + 1])), start, end]
     else:
         shown = [start, end, end + int(np.argmax(misses[end:]))]
-    first, turn, last = (sites[index] for index in shown)
+    first, turn, last = (points[index] for index in shown)
     return EpituneError(
-        f"{response.estimator.name} is not monotone in {response.axis.name}: it is {response.describe(first)}, "
+        f"{response.estimator.label} is not monotone in {response.axis.name}: it is {response.describe(first)}, "
         f"{response.describe(turn)} and {response.describe(last)}. So {response.estimator} may have several solutions, "
-        f"or none.\nNarrow the range in vary= to one side of about {turn.params[response.axis.name]:.3g}."
+        f"or none.\nNarrow the range in vary= to one side of about {turn.value:.3g}."
     )
 
 
 def _undefined(response: Response) -> EpituneError:
     estimator = response.estimator
+    if len(estimator.outputs) < 2 or not any(estimate.replicates for estimate in response.last):
+        return EpituneError(
+            f"{estimator.label} has a value at fewer than two points of {response.axis}: elsewhere the runs failed, or "
+            "the model refuses the values.\nMove the range in vary=, or run with on_error='raise' to see a failure."
+        )
     return EpituneError(
-        f"{estimator.name} is undefined for {response.axis}: its denominator, {estimator.outputs[-1]!r}, is 0 in "
+        f"{estimator.label} is undefined for {response.axis}: its denominator, {estimator.outputs[-1]!r}, is 0 in "
         "every replicate.\nMove the range in vary= to where the infection spreads."
     )

@@ -9,9 +9,8 @@ import numpy as np
 
 from epitune.calibration.evaluation.estimates import CHECK_SE, FINEST_SE, LEAST_CHECK, chance_within
 from epitune.calibration.evaluation.evaluator import Evaluator, Sample
-from epitune.calibration.evaluation.fit_dataset import SIMULATION_ERROR, Solution
+from epitune.calibration.evaluation.fit_dataset import MONTE_CARLO_ERROR, NUMERICAL_ERROR, Solution
 from epitune.calibration.evaluation.sampler import Result, spent
-from epitune.calibration.root.exact import NUMERICAL_ERROR
 from epitune.calibration.search.history import MOST_WAVES, HistoryMatching, Wave
 from epitune.calibration.search.space import Mask, Region
 from epitune.calibration.search.survey import CHI_SQUARE_95
@@ -149,7 +148,7 @@ def solution_of(matching: TargetSampler, check: Result, sample: Sample) -> Solut
             notes.append(f"The interval ends at the edge of the range, {listed(ends)}, and may go on beyond it.")
     notes += choices_note(space.factors, check.params)
     interval = space.intervals(np.where(ranged, low, last.best), np.where(ranged, high, last.best))
-    meaning = SIMULATION_ERROR if last.emulation.noisy.any() or failure else NUMERICAL_ERROR
+    meaning = MONTE_CARLO_ERROR if last.emulation.noisy.any() or failure else NUMERICAL_ERROR
     return Solution(check.params, interval, check.estimates, not failure, notes, meaning)
 
 
