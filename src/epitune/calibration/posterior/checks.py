@@ -37,9 +37,9 @@ def degeneracy(found: Found) -> Iterator[str]:
 
 
 def missed_targets(found: Found, evidence: Evidence) -> Iterator[str]:
-    for estimator, mean in zip(evidence.scalars, evidence.parts(found.outcomes).means.mean(axis=0), strict=True):
-        surface = evidence.surfaces.get(estimator)
-        error = math.sqrt(max(surface.errors(found.positions).mean(), 0.0)) if surface else 0.0
+    parts = evidence.parts(found.outcomes)
+    errors = np.sqrt(np.maximum((parts.spreads**2).mean(axis=0) - 1, 0.0))
+    for estimator, mean, error in zip(evidence.scalars, parts.means.mean(axis=0), errors, strict=True):
         tolerance = estimator.tolerance * math.hypot(1, error)
         if not found.failures and abs(mean - estimator.value) > _WORST_MISS * tolerance:
             yield (
@@ -48,7 +48,7 @@ def missed_targets(found: Found, evidence: Evidence) -> Iterator[str]:
             )
         elif error > _WORST_SURFACE_ERROR:
             yield (
-                f"The mean of {estimator.name} is too noisy for its tolerance, which in effect is {tolerance:.2g} and "
+                f"The mean of {estimator.label} is too noisy for its tolerance, which in effect is {tolerance:.2g} and "
                 f"not {estimator.tolerance:g}, so the draws are too wide. Raise budget= or the tolerance."
             )
 

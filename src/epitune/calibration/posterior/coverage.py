@@ -7,7 +7,7 @@ true parameters in that is uniform if the method is sound. Test runs may be chos
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,7 @@ from epitune.platform.model.outputs import Floats
 
 LEVELS = np.array([0.5, 0.8, 0.9, 0.95])
 MOST_TESTS, LEAST_TESTS = 200, 20
-_MOST_DRAWS = 1000
+MOST_DRAWS = 1000
 # Fewer effective draws cannot place the ends of a 95% interval.
 _LEAST_DRAWS_A_TEST = 40
 # What a 95% interval covers if it is a third too narrow, and a 50% interval if it is 1.7 times too wide.
@@ -45,24 +45,31 @@ def by_reweighting(
     The tests follow the posterior with the likelihood at `power`, which serves as their prior. Weighting the draws
     back to that, and by the likelihood of a test's data, gives that test's posterior.
     """
-    if evidence.panel is None or not all(matched.likelihood.has_draws for matched in evidence.panel.series):
+    if not evidence.has_draws:
         return Ranks()
-    few = rng.permutation(len(draws[0]))[:_MOST_DRAWS]
+    few = rng.permutation(len(draws[0]))[:MOST_DRAWS]
     positions, outcomes = draws[0][few], draws[1][few]
-    copies = np.unique(positions, axis=0, return_inverse=True)[1]
     chosen = rng.permutation(len(tests[0]))[:MOST_TESTS]
     truths, own, theirs = tests[0][chosen], evidence.parts(tests[1][chosen]), evidence.parts(outcomes)
     sizes, log_prior = evidence.likeliest_sizes(theirs.series), (power - 1) * evidence.log_likelihood(outcomes)
-    table, found = np.hstack([positions, theirs.future]), []
-    for truth, future, data in zip(truths, own.future, evidence.with_noise(own.series, sizes, rng), strict=True):
-        logs = log_prior + evidence.series_log_likelihood(theirs.series, sizes, data)
-        weights = np.exp(logs - logs.max()) * (positions != truth).any(axis=1)
+    noisy = evidence.with_noise(own.series, sizes, rng)
+    logs = (log_prior + evidence.series_log_likelihood(theirs.series, sizes, data) for data in noisy)
+    truths, table = np.hstack([truths, own.future]), np.hstack([positions, theirs.future])
+    return ranks_by_weights(truths, table, logs, positions.shape[1], rng)
+
+
+def ranks_by_weights(
+    truths: Floats, draws: Floats, log_weights: Iterable[Floats], parameters: int, rng: np.random.Generator
+) -> Ranks:
+    """Each truth has its own weights for the draws. The columns after the first `parameters` are the future."""
+    copies, found = np.unique(draws, axis=0, return_inverse=True)[1], []
+    for truth, logs in zip(truths, log_weights, strict=True):
+        weights = np.exp(logs - logs.max()) * (draws != truth).any(axis=1)
         if effective_size(np.bincount(copies, weights)) >= _LEAST_DRAWS_A_TEST:
-            found.append(ranks_of(np.concatenate([truth, future]), table, weights, rng))
+            found.append(ranks_of(truth, draws, weights, rng))
     if len(found) < LEAST_TESTS:
         return Ranks()
-    parameters, future = np.split(np.array(found), [positions.shape[1]], axis=1)
-    return Ranks(parameters, future, np.ones(len(found)))
+    return Ranks(np.array(found)[:, :parameters], np.array(found)[:, parameters:], np.ones(len(found)))
 
 
 def covered(ranks: Floats, weights: Floats) -> Floats:

@@ -47,7 +47,7 @@ import numpy as np
 import xarray as xr
 
 from epitune.calibration.data.alignment import Panel
-from epitune.calibration.evaluation.estimates import Estimator
+from epitune.calibration.evaluation.estimates import Estimator, target_names
 from epitune.calibration.posterior.coverage import LEVELS, covered
 from epitune.calibration.posterior.found import Ranks
 from epitune.calibration.posterior.prior import Prior
@@ -129,9 +129,8 @@ def targets_dataset(estimators: Sequence[Estimator], means: Floats) -> xr.Datase
         "achieved_low": ("target", low, {"long_name": "2.5th percentile over the draws"}),
         "achieved_high": ("target", high, {"long_name": "97.5th percentile over the draws"}),
     }
-    names = [estimator.name for estimator in estimators]
     text = {
-        "target": [e.name if names.count(e.name) == 1 else f"{e.name} ({e.definition})" for e in estimators],
+        "target": target_names(estimators),
         "target_units": [estimator.units for estimator in estimators],
         "target_definition": [estimator.definition for estimator in estimators],
     }

@@ -23,7 +23,7 @@ from epitune.calibration.posterior.surface import TOLERANCE_IN_SDS, Surface, lea
 from epitune.platform.errors import EpituneError
 from epitune.platform.model.outputs import Floats
 from epitune.platform.model.simulator import Simulator
-from epitune.platform.runner import Design, Runner, Runs
+from epitune.platform.runner import Design, Runner
 
 _PILOT_POINTS, _PILOT_REPLICATES, _PILOT_REPLICATES_FOR_MEANS = 48, 3, 8
 # The pilot takes at most this share of a budget, but has at least so many points.
@@ -84,6 +84,11 @@ class Evidence:
     def stochastic(self) -> bool:
         return self.panel is not None and not self.panel.deterministic
 
+    @property
+    def has_draws(self) -> bool:
+        """Whether there are series, and each has a likelihood whose noise can be drawn."""
+        return self.panel is not None and all(matched.likelihood.has_draws for matched in self.panel.series)
+
     def match_series(self, budget: float, forecast: int | None, rng: np.random.Generator) -> None:
         """Run a pilot over the prior, to line the series up with the model's days and to see whether they are noisy."""
         replicates = 1 if self.model.deterministic else _PILOT_REPLICATES
@@ -98,26 +103,35 @@ class Evidence:
             self.horizon = Horizon(self.panel, runs, forecast)
             self._future_width = self.horizon.simulated(runs).shape[1]
 
-    def learn_means(self, budget: float, rng: np.random.Generator) -> None:
-        """See which scalar targets are noisy, and emulate their means within `budget` runs."""
+    def learn_means(self, budget: float, of_all: bool, rng: np.random.Generator) -> None:
+        """Emulate, within `budget` runs, the means of noisy targets; with `of_all`, of any that take runs."""
         evaluator = Evaluator(self.runner, self.scalars, label="posterior/pilot means")
         cost = _PILOT_REPLICATES_FOR_MEANS * max(len(evaluator.groups), 1)
         positions = self.prior.sample(_pilot_points(2 * budget, cost), rng)
         samples = [evaluator.sample(params) for params in self.prior.params(positions)]
         evaluator.run(samples, [_PILOT_REPLICATES_FOR_MEANS] * len(samples))
         pilots = {each: [sample.estimates[at] for sample in samples] for at, each in enumerate(self.scalars)}
-        if noisy := {each: own for each, own in pilots.items() if not all(e.noiseless for e in own if e.replicates)}:
+        noisy = {
+            each: own
+            for each, own in pilots.items()
+            if (of_all and not each.exact) or not all(estimate.noiseless for estimate in own if estimate.replicates)
+        }
+        if noisy:
             left, evaluator = budget - evaluator.spent, Evaluator(self.runner, list(noisy), label="posterior/means")
             surfaces = learn_surfaces(evaluator, left, self.prior, positions, list(noisy.values()), rng)
             self.surfaces = dict(zip(noisy, surfaces, strict=True))
 
     def run(self, positions: Floats, stream: str) -> Floats:
         """A row of `Outcomes` from one run at each position. That of a failed run has NaN."""
-        columns = [positions[:, :0]]
-        if self.panel is not None:
-            design = Design(self.prior.columns(positions), 1, f"posterior/{stream}", first=np.arange(len(positions)))
-            columns += self._series(self.runner.run(self.model, design, outputs_of(self.observed)))
-        return np.hstack([*columns, self.targets_at(positions, stream)])
+        return np.hstack([self.series_at(positions, stream), self.targets_at(positions, stream)])
+
+    def series_at(self, positions: Floats, stream: str) -> Floats:
+        """The `series` and the `future`, side by side."""
+        if self.panel is None:
+            return positions[:, :0]
+        design = Design(self.prior.columns(positions), 1, f"posterior/{stream}", first=np.arange(len(positions)))
+        runs = self.runner.run(self.model, design, outputs_of(self.observed))
+        return np.hstack([part.simulated(runs) for part in (self.panel, self.horizon) if part is not None])
 
     def targets_at(self, positions: Floats, stream: str) -> Floats:
         """The `means`, `misses` and `spreads` of the scalar targets, side by side."""
@@ -186,10 +200,6 @@ class Evidence:
             Strand(str(names[at[0]]), at, days[at], are_counts(panel.values[at]) and not negative[at].any())
             for at in panel.strands
         ]
-
-    def _series(self, runs: Runs) -> list[Floats]:
-        assert self.panel is not None
-        return [part.simulated(runs) for part in (self.panel, self.horizon) if part is not None]
 
     @property
     def _direct(self) -> list[Estimator]:

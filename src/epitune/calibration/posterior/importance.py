@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -57,6 +57,8 @@ _ENOUGH_TO_EXTRAPOLATE = 15
 _SETTLED_SHARE, _SETTLED_DRIFT = 0.3, 0.05
 # When it has ended, more than this is a failure.
 _WORST_SHARE, _WORST_DRIFT = 0.85, 0.2
+# Data that the model could have given are about as far from its runs as those are from each other, not twice as far.
+_GROSSLY_UNLIKE = 2.0
 
 _SUMMARIES = "These draws are the posterior given summaries of the data{}, which may be wider than given all of it."
 _TOO_FEW_FOLLOW = " (too few runs follow them closely enough for the exact likelihood, as is usual for a long series)"
@@ -203,6 +205,7 @@ class _Population:
         wider = Nearest(rows, distance, math.inf, self._prior)
         return (
             wider.ess >= 2 * self._size
+            and self._comparison.remoteness(rows.compared[nearest.index], self._rng) <= _GROSSLY_UNLIKE
             and nearest.explained <= _SETTLED_SHARE
             and max(nearest.drift_from(wider), self._inner_drift(rows, distance, nearest)) <= _SETTLED_DRIFT
         )
@@ -274,13 +277,6 @@ class _Population:
         method = f"Population Monte Carlo in {len(self._stages)} rounds, with {runs} {near} (ABC)"
         summarised = self._own_summaries or not (nearest.matches_exactly or parts.series.shape[1] == 1)
         method += "." if nearest.matches_exactly and not summarised else f", adjusted by regression on {how}."
-        failures = []
-        share, drift = nearest.explained, self._inner_drift(rows, distance, nearest)
-        if not nearest.matches_exactly and (share > _WORST_SHARE or drift > _WORST_DRIFT):
-            failures.append(
-                "The budget ended while the answer still depended on how near a run had to be to the data, so these "
-                "draws are not the posterior, and are probably wider. Raise budget=, or narrow the prior."
-            )
         ranks = held_out_ranks(rows, nearest, self._prior, self._comparison, earlier, self._rng)
         ranks = dataclasses.replace(ranks, parameters=ranks.parameters[:, : len(self._evidence.prior.factors)])
         return self._drawn(
@@ -290,6 +286,21 @@ class _Population:
             method=method,
             ranks=ranks,
             summarised=summarised,
-            failures=tuple(failures),
+            failures=tuple(self._failures(rows, distance, nearest)),
             remarks=(_SUMMARIES.format(_TOO_FEW_FOLLOW * self._may_be_exact),) * summarised,
         )
+
+    def _failures(self, rows: Described, distance: Distance, nearest: Nearest) -> Iterator[str]:
+        if nearest.matches_exactly:
+            return
+        if (times := self._comparison.remoteness(rows.compared[nearest.index], self._rng)) > _GROSSLY_UNLIKE:
+            yield (
+                f"The budget ended while many of the nearest runs were unlike the data, and {times:.2g} times as far "
+                "from them as from each other, so these draws are not the posterior. Raise budget=, or narrow the "
+                "prior; unless the data scatter more than the model and its noise do, which .plot() will show."
+            )
+        elif nearest.explained > _WORST_SHARE or self._inner_drift(rows, distance, nearest) > _WORST_DRIFT:
+            yield (
+                "The budget ended while the answer still depended on how near a run had to be to the data, so these "
+                "draws are not the posterior, and are probably wider. Raise budget=, or narrow the prior."
+            )

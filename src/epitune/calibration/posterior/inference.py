@@ -11,7 +11,7 @@ from epitune.calibration.data.dataset import replicated_data, series_dataset
 from epitune.calibration.data.observed import Observed
 from epitune.calibration.evaluation.estimates import Estimator
 from epitune.calibration.evaluation.targets import R0, Target
-from epitune.calibration.posterior import checks, coverage, dataset, importance, tempering
+from epitune.calibration.posterior import checks, coverage, dataset, emulated, importance, tempering
 from epitune.calibration.posterior.approximate.summaries import Summaries, summary_functions
 from epitune.calibration.posterior.evidence import Evidence
 from epitune.calibration.posterior.found import Found
@@ -30,6 +30,10 @@ __all__ = ["Posterior", "posterior"]
 _LEAST_PARTICLES, _LEAST_BUDGET = 20, 100
 # The default budget: so many replicates a particle, and besides those so many for noisy means.
 _REPLICATES_A_PARTICLE, _LEAST_DEFAULT, _REPLICATES_FOR_MEANS = 200, 100_000, 1_000_000
+# With a smaller budget only the emulator has a chance. With a larger, it is tried on this many runs first.
+_LEAST_TO_SAMPLE, _MOST_TO_EMULATE = 3000, 1000
+# What tempering usually takes. It is the surest on a bent ridge, but the dearest.
+_RUNS_A_TEMPERED_PARTICLE = 50
 # No sampler takes fewer runs than this for a particle, nor holds fewer copies of its values.
 _LEAST_RUNS_A_PARTICLE, _COPIES_OF_A_VALUE = 3, 10
 
@@ -65,24 +69,34 @@ def posterior(
     rng = np.random.default_rng(stream_key(runner.seed, "posterior/driver"))
     if observed:
         evidence.match_series(budget or math.inf, forecast, rng)
-    if scalars:
-        left = _REPLICATES_FOR_MEANS if budget is None else (budget - evidence.spent) / (2 if observed else 1)
-        evidence.learn_means(left, rng)
-    budget = budget or evidence.spent + max(_REPLICATES_A_PARTICLE * particles, _LEAST_DEFAULT) * max(evidence.cost, 1)
     with one_thread():
         return _result(evidence, _sample(evidence, particles, budget, summaries, rng), rng)
 
 
 def _sample(
-    evidence: Evidence, count: int, budget: int, summaries: Summaries | None, rng: np.random.Generator
+    evidence: Evidence, count: int, budget: int | None, summaries: Summaries | None, rng: np.random.Generator
 ) -> Found:
+    """Choose by the request and the runs alone, so that the clock and the number of workers change nothing."""
     has_own_likelihood = any(callable(each.likelihood) for each in evidence.observed)
     if evidence.stochastic and has_own_likelihood and not all(each.likelihood for each in evidence.observed):
         raise EpituneError(
             "Your own likelihood cannot be combined with a series of a stochastic model that has none. Give every "
             "series a likelihood, or use a named one in place of your own."
         )
-    if summaries is not None or (evidence.stochastic and not has_own_likelihood):
+    allowed = math.inf if budget is None else budget
+    is_tight = allowed < _RUNS_A_TEMPERED_PARTICLE * count
+    if evidence.observed and summaries is None:
+        if allowed < _LEAST_TO_SAMPLE:
+            return emulated.sample(evidence, count, int(allowed) - evidence.spent, rng)[0]
+        if (evidence.stochastic or is_tight) and not evidence.scalars and emulated.has_little_scatter(evidence):
+            found, is_confirmed = emulated.sample(evidence, count, _MOST_TO_EMULATE - evidence.spent, rng)
+            if is_confirmed:
+                return found
+    if evidence.scalars:
+        left = _REPLICATES_FOR_MEANS if budget is None else (budget - evidence.spent) / (2 if evidence.observed else 1)
+        evidence.learn_means(left, is_tight, rng)
+    budget = budget or evidence.spent + max(_REPLICATES_A_PARTICLE * count, _LEAST_DEFAULT) * max(evidence.cost, 1)
+    if summaries is not None or (evidence.stochastic and not has_own_likelihood) or (is_tight and evidence.has_draws):
         return importance.sample(evidence, count, budget, summaries, rng)
     return tempering.sample(evidence, count, budget, rng)
 
@@ -146,7 +160,7 @@ def _result(evidence: Evidence, found: Found, rng: np.random.Generator) -> Poste
         notes.append(checks.like_the_prior(unmoved, found))
     for note in failures + cautions:
         warn(note)
-    surfaces = " and ".join(each.name for each in evidence.surfaces)
+    surfaces = " and ".join(each.label for each in evidence.surfaces)
     attrs: dict[str, Any] = {
         "converged": int(not failures),
         "replicates": evidence.spent,

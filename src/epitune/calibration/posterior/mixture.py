@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
 from epitune.platform.model.outputs import Floats
 
@@ -60,8 +60,12 @@ class Mixture:
         """The log of this density over the prior's."""
         size, freedom = self._dimensions, _DEGREES_OF_FREEDOM
         constant = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * math.log(freedom / 2)
-        terms, against = [np.zeros(len(scores))], constant + 0.5 * (scores**2).sum(axis=1)
-        for centre, root in zip(self._centres, self._roots, strict=True):
-            squares = (((scores - centre) @ np.linalg.inv(root).T) ** 2).sum(axis=1)
-            terms.append(against - np.log(np.diag(root)).sum() - (freedom + size) / 2 * np.log1p(squares / freedom))
-        return logsumexp(terms + np.log(self._shares)[:, None], axis=0)
+        if not self._centres:
+            return np.zeros(len(scores))
+        inverses = np.linalg.inv(self._roots)
+        offsets = np.einsum("kij,kj->ki", inverses, self._centres)
+        white = (scores @ inverses.reshape(-1, size).T).reshape(len(scores), *offsets.shape) - offsets
+        terms = -(freedom + size) / 2 * np.log1p(np.einsum("nki,nki->nk", white, white) / freedom)
+        heights = np.log(self._shares[1:]) + np.linalg.slogdet(inverses)[1]
+        kernels = np.log(np.exp(terms) @ np.exp(heights - heights.max()) + 1e-300) + heights.max()
+        return np.logaddexp(math.log(_PRIOR_SHARE), kernels + constant + 0.5 * (scores**2).sum(axis=1))

@@ -16,6 +16,8 @@ from epitune.platform.model.space import Factor, accepted, may_refuse, refusal
 
 # Validators that refuse more than 99% of a box describe another space, such as shares that sum to one.
 _MOST_CANDIDATES_A_DRAW = 100
+# A density may be zero or infinite at the end of its range, where a search can go.
+_LARGEST_LOG = 100.0
 
 
 class Prior:
@@ -68,6 +70,29 @@ class Prior:
         own = positions[:, : len(self.factors)]
         unit = np.where(self._normal, ndtr(own), own)
         return np.column_stack([factor.quantile(column) for factor, column in zip(self.factors, unit.T, strict=True)])
+
+    def positions_of(self, numbers: Floats, rng: np.random.Generator) -> Floats:
+        """The inverse of `numbers`. A whole number or a choice gets a random place in its cell."""
+        columns = []
+        for factor, column in zip(self.factors, numbers.T, strict=True):
+            half = 0.5 if factor.integer or factor.choices else 0.0
+            low, high = (
+                (-half, len(factor.choices) - half) if factor.choices else (factor.low - half, factor.high + half)
+            )
+            ends = column + np.array([[-half], [half]])
+            below, above = (ends - low) / (high - low) if factor.distribution is None else factor.distribution.cdf(ends)
+            columns.append(below + (above - below) * rng.random(len(column)))
+        unit = np.clip(np.column_stack(columns), 1e-12, 1 - 1e-12)
+        return np.where(self._normal, ndtri(unit), unit)
+
+    def log_density_of_numbers(self, numbers: Floats) -> Floats:
+        """Up to a constant, for numbers within the ranges, and without regard to validators."""
+        total = np.zeros(len(numbers))
+        for factor, column in zip(self.factors, numbers.T, strict=True):
+            if (given := factor.distribution) is not None:
+                logs = given.logpmf(np.round(column)) if hasattr(given, "logpmf") else given.logpdf(column)
+                total += np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG)
+        return total
 
     def to_normal(self, positions: Floats) -> Floats:
         """The scale on which every prior is standard normal, so that no shift can leave its range."""

@@ -94,14 +94,11 @@ class Sampler:
     stages: list[Stage] = field(default_factory=list, init=False)
     evaluations: int = field(default=0, init=False)
 
-    def run(self, count: int, start: Floats | None = None) -> Ending:
-        """Move `count` particles from the prior towards the posterior, and say why that ended.
-
-        `start` takes the place of draws from the prior, for a likelihood that is zero in most of it.
-        """
+    def run(self, count: int) -> Ending:
+        """Move `count` particles from the prior towards the posterior, and say why that ended."""
         self.temperature = 0.0
         self._proposals, self._acceptance, self._sweeps = Proposals(len(self.prior.factors)), 1.0, 0
-        positions, numbers = self.prior.sample(count, self.rng) if start is None else start, np.arange(count)
+        positions, numbers = self.prior.sample(count, self.rng), np.arange(count)
         self.particles = Particles(positions, *self._evaluate(positions), numbers, numbers.copy(), numbers.copy())
         self.earlier = self.particles, 0.0
         self._record()

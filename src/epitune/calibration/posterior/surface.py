@@ -48,7 +48,7 @@ class Surface:
         )
         known = denominators != 0
         if known.sum() < 2:
-            raise EpituneError(f"No run over the prior gives a value for {self._estimator.name}. Check vary=.")
+            raise EpituneError(f"No run over the prior gives a value for {self._estimator.label}. Check vary=.")
         self._places, denominators = places[known], denominators[known]
         self._variances = np.maximum(variances[known] / denominators**2, self._estimator.least_sd(estimates) ** 2)
         misses = residuals[known] / denominators / self._unit

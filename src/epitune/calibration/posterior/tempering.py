@@ -18,6 +18,8 @@ from epitune.platform.model.outputs import Floats
 _CLOSE_ENOUGH = 1e-3
 # With fewer values to spare than this, an unknown SD would leave the draws with no variance.
 _LEAST_SPARE = 4
+# Fewer particles that arrive are better than many that do not. They are repeated to make up the draws.
+_LEAST_RUNS_A_PARTICLE, _LEAST_PARTICLES = 30, 20
 _NO_NOISE = (
     "The model has no stochastic variation to account for scatter in the data, so the spread of the draws is set by "
     "the distance threshold, which is the best fit's. For a posterior proper, give Observed a likelihood=."
@@ -37,7 +39,8 @@ def sample(evidence: Evidence, count: int, budget: int, rng: np.random.Generator
 
     before, cost = evidence.spent, evidence.cost
     sampler = Sampler(evidence.prior, score, rng, (budget - before) // cost if cost else math.inf)
-    ending, particles, failures = sampler.run(count), sampler.particles, []
+    affordable = int(min(count, max(sampler.budget / _LEAST_RUNS_A_PARTICLE, _LEAST_PARTICLES)))
+    ending, particles, failures = sampler.run(affordable), sampler.particles, []
     power = "in full" if sampler.temperature == 1 else f"to the power {sampler.temperature:.2g}"
     if particles.log_likelihoods.max() <= IMPOSSIBLE:
         failures.append("No run can have given the data: the likelihood is zero for all. Check it, and the prior.")

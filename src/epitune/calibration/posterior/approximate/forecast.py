@@ -5,7 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from epitune.calibration.data.summaries import signed_root, signed_square
+from epitune.calibration.posterior.approximate.regression import leading_components, quadratic_basis, stepwise_slopes
+from epitune.calibration.posterior.approximate.summaries import Comparison
 from epitune.platform.model.outputs import Floats
+
+FUTURE_COMPONENTS = 5
+_RUNS_A_TERM = 5
 
 
 class Scale:
@@ -24,7 +29,31 @@ class Scale:
         return np.where(self._rooted, signed_root(future), future)
 
     def natural(self, even: Floats) -> Floats:
-        future = np.where(self._rooted, signed_square(even), even)
+        future = np.where(self._rooted, signed_square(np.maximum(even, 0.0)), even)
         for at in np.flatnonzero(self._rising):
             future[:, at] = np.maximum(future[:, at], future[:, at - 1])
         return np.where(self._whole, np.round(future), future)
+
+
+def continued(
+    features: Floats, data: Floats, future: Floats, wanted: Floats, comparison: Comparison, rng: np.random.Generator
+) -> Floats:
+    """A future given the observed data for each row of `wanted` parameters, from a few runs' `data` and `future`.
+
+    The future is regressed on the parameters, and what that leaves on how the run's data depart from their trend.
+    """
+    count, scale = len(data), Scale(future)
+    both = np.vstack([features, wanted])
+    curved = quadratic_basis(both)
+    basis = np.column_stack([np.ones(len(both)), curved if curved.shape[1] * _RUNS_A_TERM <= count else both])
+    rows = np.vstack([data, comparison.observed])
+    described, even = comparison.candidates(rows, comparison.compared(rows)), scale.even(future)
+    described, observed = described[:-1], np.clip(described[-1], described[:-1].min(axis=0), described[:-1].max(axis=0))
+    departures, left = (each - basis[:count] @ np.linalg.lstsq(basis[:count], each)[0] for each in (described, even))
+    chosen = stepwise_slopes(departures, leading_components(left, FUTURE_COMPONENTS)).any(axis=1)
+    predictors = np.hstack([basis[:count], described[:, chosen]])
+    slopes, _, terms, _ = np.linalg.lstsq(predictors, even)
+    # Fitted residuals are too small, and the slopes have errors of their own.
+    residuals = (even - predictors @ slopes) * np.sqrt((count + terms) / max(count - terms, 1))
+    means = np.hstack([basis[count:], np.tile(observed[chosen], (len(wanted), 1))]) @ slopes
+    return scale.natural(means + rng.choice(residuals, len(wanted)))

@@ -10,12 +10,12 @@ difference remains (Beaumont, Zhang and Balding 2002).
 from __future__ import annotations
 
 import dataclasses
-import math
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from epitune.calibration.posterior.approximate.forecast import FUTURE_COMPONENTS
 from epitune.calibration.posterior.approximate.regression import (
     explained_share,
     leading_components,
@@ -30,9 +30,8 @@ from epitune.calibration.posterior.prior import Prior
 from epitune.calibration.posterior.weights import count_for, effective_size, resample
 from epitune.platform.model.outputs import Floats
 
-_FUTURE_COMPONENTS = 5
 # A drift is counted only by how far it exceeds this many standard errors, as each parameter has two.
-_STANDARD_ERRORS = 2.0
+_STANDARD_ERRORS = 2.5
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ def learn_distance(rows: Described, prior: Prior, comparison: Comparison, earlie
     # A trait of the data that no run has, such as a weekday pattern, must not steer without bound.
     candidates = np.clip(candidates, rows.candidates.min(axis=0), rows.candidates.max(axis=0))
     features = prior.features(prior.from_normal(rows.scores))
-    responses = np.hstack([quadratic_basis(features), leading_components(rows.future, _FUTURE_COMPONENTS)])
+    responses = np.hstack([quadratic_basis(features), leading_components(rows.future, FUTURE_COMPONENTS)])
     # Once the runs agree in a summary, its parts say little one at a time, so it is offered whole.
     known = np.zeros((len(candidates), 0)) if earlier is None else earlier.slopes
     slopes = stepwise_slopes(np.hstack([rows.candidates @ known, rows.candidates]), responses)
@@ -145,17 +144,20 @@ class Nearest:
 
     def drift_from(self, wider: Nearest) -> float:
         """How far, beyond sampling error, a mean (in SDs) or the log of an SD differs from that of more runs."""
-        (mean, sd, kurtosis), (wider_mean, wider_sd, _) = self._moments(), wider._moments()
-        error = math.sqrt(max(1 / self.ess - 1 / wider.ess, 0.0))
-        shifts = np.abs(mean - wider_mean) / wider_sd - _STANDARD_ERRORS * error
-        stretches = np.abs(np.log(sd / wider_sd)) - _STANDARD_ERRORS * error * np.sqrt(np.abs(kurtosis - 1)) / 2
-        return float(max(shifts.max(), stretches.max()))
+        (own, own_errors), (other, other_errors) = self._moments(), wider._moments()
+        # The wider set holds this one, so their errors partly cancel.
+        errors = np.sqrt(np.maximum(own_errors - other_errors, own_errors / 2))
+        units = np.array([np.exp(other[1]), np.ones(other.shape[1])])
+        return float(((np.abs(own - other) - _STANDARD_ERRORS * errors) / units).max())
 
-    def _moments(self) -> tuple[Floats, Floats, Floats]:
+    def _moments(self) -> tuple[Floats, Floats]:
+        """The means above the log SDs, and the variances of their errors by the delta method."""
         shares = self.weights / self.weights.sum()
         mean = shares @ self.scores
-        variance = shares @ (self.scores - mean) ** 2 + 1e-30
-        return mean, np.sqrt(variance), shares @ (self.scores - mean) ** 4 / variance**2
+        squares = (self.scores - mean) ** 2
+        variance = shares @ squares + 1e-30
+        errors = shares**2 @ squares, shares**2 @ (squares / variance - 1) ** 2 / 4
+        return np.array([mean, np.log(variance) / 2]), np.array(errors)
 
 
 def held_out_ranks(
@@ -172,12 +174,13 @@ def held_out_ranks(
         return Ranks()
     half = count_for(nearest.weights, nearest.ess / 2)
     chosen, copies = np.unique(nearest.index[resample(nearest.weights[:half], count, rng)], return_counts=True)
-    tests, others = rows[chosen], rows[np.setdiff1d(np.arange(len(rows)), chosen)]
-    distance = learn_distance(others, prior, comparison, earlier)
-    theirs, own, found = distance.misses(others), distance.misses(tests), []
-    for at in range(len(tests)):
+    tests = rows[chosen]
+    distance = learn_distance(rows[np.setdiff1d(np.arange(len(rows)), chosen)], prior, comparison, earlier)
+    misses, found = distance.misses(rows), []
+    for at, row in enumerate(chosen):
+        others = dataclasses.replace(rows, log_weights=np.where(np.arange(len(rows)) == row, -np.inf, rows.log_weights))
         about = dataclasses.replace(distance, compared=tests.compared[at])
-        near = Nearest(others, about, min(nearest.ess, 0.8 * effective_size(others.weights)), prior, theirs - own[at])
+        near = Nearest(others, about, nearest.ess, prior, misses - misses[row])
         truth = np.concatenate([tests.scores[at], tests.future[at]])
         found.append(ranks_of(truth, np.hstack([near.scores, near.future]), near.weights, rng))
     parameters, future = np.split(np.array(found), [tests.scores.shape[1]], axis=1)

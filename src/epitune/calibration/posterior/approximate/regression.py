@@ -61,8 +61,9 @@ def leading_components(rows: Floats, count: int) -> Floats:
 def stepwise_slopes(predictors: Floats, responses: Floats) -> Floats:
     """Least-squares slopes on predictors taken one at a time while each is significant; zero for the rest."""
     (count, width), spread = predictors.shape, spread_of(predictors)
-    table = np.hstack([(predictors - predictors.mean(axis=0)) / spread, responses - responses.mean(axis=0)])
-    moments = table.T @ table / count
+    table, scales = np.hstack([predictors, responses]), np.concatenate([spread, np.ones(responses.shape[1])])
+    table -= table.mean(axis=0)
+    moments = table.T @ table / count / np.outer(scales, scales)
     left, chosen = moments.copy(), list[int]()
     while responses.shape[1] and len(chosen) < min(_MOST_CHOSEN, count // _RUNS_PER_CHOSEN):
         own, shared = np.diag(left)[:width], left[:width, width:]

@@ -29,6 +29,9 @@ _QUANTILES = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 _MOST_FOR_ALL_PAIRS = 5
 # Keeps the transform of a perfect correlation finite.
 _NEARLY_ONE = 0.999
+# On the square-root scale, five single cases: a difference that no series of counts is judged by.
+_STRAY_CASES = 2.8
+_A_GOOD_PART = 0.75
 
 
 class Strand(NamedTuple):
@@ -89,6 +92,19 @@ class Comparison:
                 if len(here) > _LEAST_VALUES_FOR_SCATTER:
                     columns += _links(even[:, one.columns[here]], even[:, other.columns[there]])
         return np.column_stack(columns)
+
+    def remoteness(self, compared: Floats, rng: np.random.Generator) -> float:
+        """How many times farther a good part of these runs are from the data than from each other, in the worst series.
+
+        Runs that die out are all alike, so no test of how they differ can show that they are unlike the data.
+        """
+        to_data = np.abs(compared - self.compared(self.observed[None]))
+        to_others, ratios = np.abs(compared - rng.permutation(compared)), []
+        for at in self.groups:
+            least = _STRAY_CASES if at[0] < len(self._counted) and self._counted[at[0]] else 0.0
+            apart, together = to_data[:, at].sum(axis=1), to_others[:, at].sum(axis=1)
+            ratios.append(np.quantile(apart, _A_GOOD_PART) / (np.median(together) + least or together.mean() or 1.0))
+        return float(max(ratios))
 
     def _own_values(self, row: Floats, subject: str, allow_nan: bool = False) -> Floats:
         run: dict[str, Any] = {}
@@ -156,6 +172,11 @@ def _shapes(series: Floats, even: Floats) -> Iterator[Floats]:
     for values in (even, np.diff(even)):
         standard = _standardised(values)
         yield from ((standard[:, lag:] * standard[:, :-lag]).mean(axis=1) for lag in _LAGS if 2 * lag < length)
+    # Each value regressed on the one before: the rate of growth, and the scatter about it.
+    before, after = even[:, :-1], even[:, 1:]
+    slope = (before * after).sum(axis=1) / np.maximum((before**2).sum(axis=1), 1e-300)
+    innovations = (after - slope[:, None] * before).std(axis=1)
+    yield from (slope, innovations, np.arcsinh(10 * innovations))
     # How each step depends on the level that it starts from, as in growth that is checked by its own size.
     level, step = _standardised(logs[:, :-1]), np.diff(logs)
     yield from ((step * level).mean(axis=1), (step * level**2).mean(axis=1), (_standardised(step) ** 3).mean(axis=1))
