@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
     from epitune.calibration.calibrate import Targets
     from epitune.calibration.fit import Fit
+    from epitune.calibration.posterior.approximate.summaries import Summaries
     from epitune.calibration.posterior.result import Posterior
     from epitune.platform.model.space import Vary
     from epitune.sensitivity.methods import MethodName
@@ -174,19 +175,53 @@ class Study:
         target: Targets,
         particles: int = 1000,
         budget: int | None = None,
+        summaries: Summaries | None = None,
+        forecast: int | None = None,
         timeout: float | None = None,
         on_error: OnError = "raise",
         name: str | None = None,
     ) -> Posterior:
-        """Sample the posterior by sequential Monte Carlo, with `vary` as the prior.
+        """Draw from the posterior of the parameters in `vary`, and forecast from it.
 
-        `budget` caps the replicates. `timeout` and `on_error` are as in `calibrate`.
+        The method is chosen from the budget and from the model's stochastic variation, and `posterior.method` names
+        it. Read `posterior.converged` and `posterior.notes` before using the draws.
+
+        Args:
+            model: A simulator, or a fit, which stands for its fitted model.
+            vary: The prior: for each parameter a range or a list of choices, which are uniform, or a SciPy
+                distribution. Combinations that the model's validators refuse have no weight.
+            target: The evidence: an `Observed`, an `R0`, a `Target`, or a list of them.
+            particles: The number of equally weighted draws.
+            budget: The most replicates to spend, at least 100. By default 200 a particle, and at least 100,000.
+                Below 3,000, the draws come from an emulator of the model.
+            summaries: A function of one run, or a list or dict of them, that gives the numbers by which runs are
+                compared with the data. It gets each observed output's values on the observed days, by name. By
+                default summaries are learnt from the runs, where the likelihood cannot be used in full.
+            forecast: A number of days after the last observation. `posterior.forecast` then has each observed output
+                on those days, given the data so far. The model must simulate that far.
+            timeout: The most seconds that one replicate may take.
+            on_error: With "record", replicates that fail are left out and counted. With "raise", one stops the step.
+            name: The step's name, and that of its file. By default it is made from the request.
+
+        Returns:
+            The draws, with their diagnostics and any forecast.
+
+        Example:
+            ```python
+            cases = et.Observed("cases", "cases.csv", "negative_binomial")
+            posterior = study.posterior(model, vary={"beta": (0.5, 5.0)}, target=cases, forecast=7)
+            posterior.forecast["cases"].quantile([0.025, 0.5, 0.975], "draw")
+            ```
         """
         with collecting_seldom():
             from epitune.calibration.posterior.inference import posterior
 
         model = _simulator(model)
         arguments: dict[str, Any] = {"vary": vary, "target": target, "particles": particles, "budget": budget}
+        # Only if given, so that steps from before these options keep their names.
+        arguments |= {
+            key: given for key, given in (("summaries", summaries), ("forecast", forecast)) if given is not None
+        }
         with self._step("posterior", self._stored(model), name, arguments, timeout, on_error) as step:
             result = posterior(step.runner, model, **arguments)
             step.runner.conclude(result.dataset.attrs)

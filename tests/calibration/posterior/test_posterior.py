@@ -152,7 +152,7 @@ def test_a_target_out_of_reach_is_not_converged():
 
 @pytest.mark.parametrize("likelihood", [None, "normal"])
 def test_a_budget_is_kept_and_its_end_is_reported(likelihood):
-    with pytest.warns(et.EpituneWarning, match="The budget ended"):
+    with pytest.warns(et.EpituneWarning, match="Raise budget="):
         found = posterior_of(
             normal, {"mu": (-1e4, 1e4)}, et.Observed("y", VALUES, likelihood), particles=100, budget=900
         )
