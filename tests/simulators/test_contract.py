@@ -4,6 +4,7 @@ import math
 import os
 import pickle
 import random
+import re
 import subprocess
 import sys
 
@@ -49,6 +50,14 @@ def test_everything_is_declared(model):
     dims = {dim for output in model.outputs.values() for dim in output.dims or ()} | {"day", "scenario", "replicate"}
     assert not model.outputs.keys() & (model.parameters.keys() | dims)
     assert not model.parameters.keys() & dims
+
+
+def test_every_parameter_and_output_has_a_short_label_of_its_own(model):
+    declared = dict(model.parameters) | dict(model.outputs)
+    labels = [item.label for item in declared.values()]
+    assert [name for name, item in declared.items() if not re.fullmatch(r"[A-Z][^_=]{3,40}", item.label)] == []
+    assert [label for label in labels if labels.count(label) > 1] == []
+    assert [name for name, item in declared.items() if re.search(r"NaN|None|True|False|_", item.meaning)] == []
 
 
 def test_the_same_seed_gives_the_same_run_and_another_seed_another(small):

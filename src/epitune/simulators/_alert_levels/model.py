@@ -18,19 +18,29 @@ from epitune.simulators._alert_levels.schedule import DAY_ZERO
 from epitune.simulators._alert_levels.transmission import DAY
 
 OUTPUTS = {
-    "cumulative_cases": Output("Reported cases by the end of level 3", units="people"),
-    "deaths": Output("Deaths from infections by the end of level 3", units="people"),
-    "peak_daily_cases": Output("Most cases reported in a day, by the end of level 3", units="people/day"),
-    "eliminated": Output("No local infection in the elimination window"),
-    "peak_day": Output("First day with the most reported cases", units="day"),
-    "daily_cases_end_al4": Output("Cases reported on the last day of level 4", units="people/day"),
-    "total_infections": Output("Infections in the whole run, imported ones included", units="people"),
-    "reported_cases": Output("Reported cases", units="people/day", pad="zero"),
-    "reported_local": Output("Reported local cases", units="people/day", pad="zero"),
-    "reported_imported": Output("Reported imported cases", units="people/day", pad="zero"),
-    "local_infections": Output("New local infections", units="people/day", pad="zero"),
-    "imported_infections": Output("Imported infections, by day of infection", units="people/day", pad="zero"),
-    "alert_level": Output("Alert level, 0 before the first", pad="last"),
+    "cumulative_cases": Output("Reported cases by the end of level 3", label="Cumulative cases", units="people"),
+    "deaths": Output("Deaths from infections by the end of level 3", label="Deaths", units="people"),
+    "peak_daily_cases": Output(
+        "Most cases reported in a day, by the end of level 3", label="Peak daily cases", units="people/day"
+    ),
+    "eliminated": Output("Whether there is no local infection in the elimination window", label="Elimination"),
+    "peak_day": Output("First day with the most reported cases", label="Day of the peak", units="day"),
+    "daily_cases_end_al4": Output(
+        "Cases reported on the last day of level 4", label="Daily cases at end of level 4", units="people/day"
+    ),
+    "total_infections": Output(
+        "Infections in the whole run, imported ones included", label="Total infections", units="people"
+    ),
+    "reported_cases": Output("Cases, by day of report", label="Daily reported cases", units="people/day", pad="zero"),
+    "reported_local": Output("Reported local cases", label="Daily local cases", units="people/day", pad="zero"),
+    "reported_imported": Output(
+        "Reported imported cases", label="Daily imported cases", units="people/day", pad="zero"
+    ),
+    "local_infections": Output("New local infections", label="Daily local infections", units="people/day", pad="zero"),
+    "imported_infections": Output(
+        "Imported infections, by day of infection", label="Daily imported infections", units="people/day", pad="zero"
+    ),
+    "alert_level": Output("Alert level, 0 before the first", label="Alert level", pad="last"),
 }
 
 

@@ -17,14 +17,18 @@ from epitune.simulators._bidirectional_tracing.scenarios import SCENARIOS
 _PROBE_CASES = 10_000
 
 OUTPUTS = {
-    "r_eff": Output("Offspring per case that has had its turn to reproduce"),
-    "controlled": Output("The outbreak died out before the case cap and the time cap"),
-    "total_cases": Output("Cases, index cases included", units="cases"),
-    "traced_cases": Output("Cases first identified by tracing", units="cases"),
-    "generations": Output("Generations with a case, that of the index cases included"),
-    "last_exposure_day": Output("Time of the latest exposure simulated", units="days"),
-    "capped": Output("The run stopped early, at max_records"),
-    "generation_size": Output("Cases by generation", units="cases", dims="generation", pad="zero"),
+    "r_eff": Output("Secondary cases per case whose transmission was simulated", label="Effective reproduction number"),
+    "controlled": Output("Whether the outbreak died out within the size and time limits", label="Outbreak controlled"),
+    "total_cases": Output("Cases, index cases included", label="Outbreak size", units="cases"),
+    "traced_cases": Output("Cases first identified by tracing", label="Traced cases", units="cases"),
+    "generations": Output(
+        "Generations with a case, that of the index cases included", label="Generations of transmission"
+    ),
+    "last_exposure_day": Output("Time of the latest exposure simulated", label="Time of last exposure", units="days"),
+    "capped": Output("Whether the run stopped at the memory limit", label="Stopped early"),
+    "generation_size": Output(
+        "Cases in each generation", label="Cases by generation", units="cases", dims="generation", pad="zero"
+    ),
 }
 
 

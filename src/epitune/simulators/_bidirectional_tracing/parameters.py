@@ -30,61 +30,147 @@ def _lognormal_mean_sd(meanlog: float, sdlog: float) -> tuple[float, float]:
 _TRACE_MEAN, _TRACE_SD = _lognormal_mean_sd(math.log(0.5), 1.5)
 
 
-def _chance(default: float, meaning: str) -> Any:
-    return param(default, meaning, low=0.0, high=1.0)
+def _probability(default: float, label: str, meaning: str) -> Any:
+    return param(default, meaning, label=label, low=0.0, high=1.0)
 
 
-def _days(default: float | None, meaning: str, low: float = 0.01) -> Any:
-    return param(default, meaning, units="days", low=low, high=100.0)
+def _days(default: float | None, label: str, meaning: str, low: float = 0.01) -> Any:
+    return param(default, meaning, label=label, units="days", low=low, high=100.0)
 
 
 class Parameters(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, validate_default=True)
 
-    r_base: float = param(2.0, "Mean offspring of a case when nobody isolates", low=0.0, high=20.0)
+    r_base: float = param(
+        2.0,
+        "Mean secondary cases of a case when nobody isolates",
+        label="Basic reproduction number",
+        low=0.0,
+        high=20.0,
+    )
 
     # Tracing and isolation
-    p_comply: float = _chance(0.7, "Chance that an identified case isolates")
-    p_share: float = _chance(0.7, "Chance that a case shares its contacts")
-    p_trace: float = _chance(0.7, "Chance that tracing reaches a shared contact")
-    window_days: float = _days(2.0, "How far before onset or identification contacts are traced", low=0.0)
-    p_identify: float = _chance(0.5, "Chance that a symptomatic case is identified without tracing")
-    backward: bool = param(True, "Whether infectors are traced, as well as infectees")
-    forward_needs_positive_test: bool = param(
-        False, "True: only a positive test starts a trace, as in the paper. False: symptoms can too, as in its code"
+    p_comply: float = _probability(0.7, "Isolation compliance", "Probability that an identified case isolates")
+    p_share: float = _probability(0.7, "Probability of sharing contacts", "Probability that a case shares its contacts")
+    p_trace: float = _probability(0.7, "Tracing success", "Probability that tracing reaches a shared contact")
+    window_days: float = _days(
+        2.0, "Tracing window", "How far before onset or identification contacts are traced", low=0.0
     )
-    test_sensitivity: float = _chance(0.7, "Chance that a case can test positive")
-    p_env: float = _chance(0.05, "Share of transmission that is environmental, and so untraceable")
+    p_identify: float = _probability(0.5, "Case ascertainment", "Share of symptomatic cases identified without tracing")
+    backward: bool = param(True, "Whether infectors are traced, as well as infectees", label="Backward tracing")
+    forward_needs_positive_test: bool = param(
+        False,
+        "Whether only a positive test starts a trace, as in the paper; otherwise symptoms can too, as in its code",
+        label="Positive test required",
+    )
+    test_sensitivity: float = _probability(0.7, "Test sensitivity", "Probability that a case can test positive")
+    p_env: float = _probability(
+        0.05, "Environmental transmission", "Share of transmission that is environmental, and so untraceable"
+    )
 
     # Disease
-    p_asym: float = param(0.40, "Share of cases who are asymptomatic", low=0.0, high=0.99)
-    asym_infectiousness: float = param(0.45, "Their mean offspring, relative to r_base", low=0.0, high=2.0)
-    dispersion: float = param(0.11, "Negative-binomial k of offspring; smaller is more unequal", low=0.001, high=1e6)
-    incubation_meanlog: float = param(_INCUBATION_MEANLOG, "Mean of log incubation in days", low=-3.0, high=5.0)
-    incubation_sdlog: float = param(_INCUBATION_SDLOG, "SD of log incubation", low=0.0, high=3.0)
-    incubation_mean: float | None = _days(None, "Mean incubation, in place of the two above; 6.0 if only the SD is set")
-    incubation_sd: float | None = _days(None, "SD of incubation, likewise; 2.1 if only the mean is set", low=0.0)
-    offset_mean: float = _days(_OFFSET_MEAN, "Mean time from onset to a transmission", low=-20.0)
-    offset_sd: float = _days(_OFFSET_SD, "SD of that skew-normal time")
-    offset_shape: float = param(_OFFSET_SHAPE, "Its shape; 0 is normal", low=-20.0, high=20.0)
-    offset_kept: float = param(0.999, "Quantile of it past which a transmission is discarded", low=0.5, high=1.0)
+    p_asym: float = param(
+        0.40, "Share of cases who are asymptomatic", label="Asymptomatic fraction", low=0.0, high=0.99
+    )
+    asym_infectiousness: float = param(
+        0.45,
+        "Secondary cases of an asymptomatic case, relative to the average case",
+        label="Asymptomatic infectiousness",
+        low=0.0,
+        high=2.0,
+    )
+    dispersion: float = param(
+        0.11,
+        "Negative-binomial k of secondary cases; smaller means more superspreading",
+        label="Dispersion k",
+        low=0.001,
+        high=1e6,
+    )
+    incubation_meanlog: float = param(
+        _INCUBATION_MEANLOG,
+        "Mean of the log of the incubation period in days",
+        label="Mean log incubation period",
+        low=-3.0,
+        high=5.0,
+    )
+    incubation_sdlog: float = param(
+        _INCUBATION_SDLOG,
+        "SD of the log of the incubation period",
+        label="SD of log incubation period",
+        low=0.0,
+        high=3.0,
+    )
+    incubation_mean: float | None = _days(
+        None,
+        "Mean incubation period",
+        "Mean incubation period, in place of the log-scale values; 6.0 if only the SD is set",
+    )
+    incubation_sd: float | None = _days(
+        None,
+        "SD of incubation period",
+        "SD of the incubation period, in place of the log-scale values; 2.1 if only the mean is set",
+        low=0.0,
+    )
+    offset_mean: float = _days(
+        _OFFSET_MEAN, "Mean onset to transmission", "Mean time from onset to a transmission", low=-20.0
+    )
+    offset_sd: float = _days(
+        _OFFSET_SD, "SD of onset to transmission", "SD of the skew-normal time from onset to a transmission"
+    )
+    offset_shape: float = param(
+        _OFFSET_SHAPE,
+        "Shape of the skew-normal time from onset to a transmission; 0 is normal",
+        label="Skew of onset to transmission",
+        low=-20.0,
+        high=20.0,
+    )
+    offset_kept: float = param(
+        0.999,
+        "Quantile of the time from onset past which a transmission is discarded",
+        label="Transmission cut-off quantile",
+        low=0.5,
+        high=1.0,
+    )
 
     # Delays
-    identify_delay_mean: float = _days(_IDENTIFY_MEAN, "Mean time from onset to identification without tracing")
-    identify_delay_sd: float = _days(_IDENTIFY_SD, "SD of that Weibull time")
-    test_delay_min: float = _days(0.5, "Shortest time from identification to a test result", low=0.0)
-    test_wait_mean: float = _days(_TEST_WAIT_MEAN, "Mean further wait for the result")
-    test_wait_sd: float = _days(_TEST_WAIT_SD, "SD of that gamma wait")
-    trace_delay_mean: float = _days(_TRACE_MEAN, "Mean time to reach a contact")
-    trace_delay_sd: float = _days(_TRACE_SD, "SD of that log-normal time", low=0.0)
+    identify_delay_mean: float = _days(
+        _IDENTIFY_MEAN, "Mean identification delay", "Mean time from onset to identification without tracing"
+    )
+    identify_delay_sd: float = _days(
+        _IDENTIFY_SD, "SD of identification delay", "SD of the Weibull time from onset to identification"
+    )
+    test_delay_min: float = _days(
+        0.5, "Minimum test turnaround", "Shortest time from identification to a test result", low=0.0
+    )
+    test_wait_mean: float = _days(_TEST_WAIT_MEAN, "Mean extra test turnaround", "Mean further wait for a test result")
+    test_wait_sd: float = _days(_TEST_WAIT_SD, "SD of test turnaround", "SD of the gamma wait for a test result")
+    trace_delay_mean: float = _days(_TRACE_MEAN, "Mean tracing delay", "Mean time to reach a contact")
+    trace_delay_sd: float = _days(
+        _TRACE_SD, "SD of tracing delay", "SD of the log-normal time to reach a contact", low=0.0
+    )
 
     # Starting and stopping
-    index_cases: int = param(20, "Cases exposed at time 0", units="cases", low=1, high=10_000)
-    case_cap: int = param(10_000, "Cases at which an outbreak is uncontrolled", units="cases", low=1, high=1_000_000)
-    time_cap: float = param(364.0, "Exposure time at which it is uncontrolled", units="days", low=1.0, high=3650.0)
+    index_cases: int = param(20, "Cases exposed at time 0", label="Index cases", units="cases", low=1, high=10_000)
+    case_cap: int = param(
+        10_000,
+        "Cases at which an outbreak is uncontrolled",
+        label="Outbreak size limit",
+        units="cases",
+        low=1,
+        high=1_000_000,
+    )
+    time_cap: float = param(
+        364.0,
+        "Time at which an outbreak is uncontrolled",
+        label="Outbreak time limit",
+        units="days",
+        low=1.0,
+        high=3650.0,
+    )
     max_records: int = param(
         4_000_000,
         "Cases in memory, prevented ones included, past which a run stops and is flagged as capped",
+        label="Memory limit",
         units="cases",
         low=10_000,
         high=10_000_000,

@@ -19,33 +19,60 @@ COORDS: dict[str, tuple[Any, ...]] = {
 _SEX_AND_AGE_SHARES = np.array([[15.3, 13.2, 10.2, 9.1, 2.2], [14.5, 12.6, 10.2, 10.2, 2.5]]) / 100
 
 OUTPUTS = {
-    "final_size": Output("Infections, the index case excluded", units="people"),
-    "peak_prevalence_pct": Output("Greatest share of people infectious on one day", units="%"),
-    "duration_days": Output("First day on which nobody is infectious any longer", units="days"),
-    "tests_total": Output("Test results delivered", units="tests"),
-    "tests_max_daily": Output("Most test results on one day", units="tests"),
-    "isolation_person_days": Output("Time spent in isolation", units="person-days"),
-    "isolation_max_daily": Output("Most people in isolation on one day", units="people"),
-    "quarantine_person_days": Output("Time spent in quarantine", units="person-days"),
-    "quarantine_max_daily": Output("Most people in quarantine on one day", units="people"),
-    "index_offspring": Output("People infected by the index case", units="people"),
-    "infectious": Output("People who are infectious", units="people", pad="zero"),
-    "incidence": Output("New infections, the index case excluded", units="people/day", pad="zero"),
-    "cumulative_infections": Output("Infections so far, the index case excluded", units="people", pad="last"),
-    "infected": Output("People who would test positive", units="people", pad="zero"),
-    "recovered": Output("People whose infection is over", units="people", pad="last"),
-    "tests": Output("Test results delivered the day before", units="tests/day", pad="zero"),
-    "positive_tests": Output("Positive results delivered the day before", units="tests/day", pad="zero"),
-    "isolated": Output("People in isolation", units="people", pad="zero"),
-    "quarantined": Output("People in quarantine", units="people", pad="zero"),
-    "day_identified": Output("First day with this many positive results", units="days", dims="cases_identified"),
+    "final_size": Output("Infections, the index case excluded", label="Final size", units="people"),
+    "peak_prevalence_pct": Output("Greatest share of people infectious on one day", label="Peak prevalence", units="%"),
+    "duration_days": Output(
+        "First day on which nobody is infectious any longer", label="Outbreak duration", units="days"
+    ),
+    "tests_total": Output("Test results delivered", label="Total tests", units="tests"),
+    "tests_max_daily": Output("Most test results on one day", label="Peak daily tests", units="tests"),
+    "isolation_person_days": Output("Time spent in isolation", label="Time in isolation", units="person-days"),
+    "isolation_max_daily": Output(
+        "Most people in isolation on one day", label="Peak number in isolation", units="people"
+    ),
+    "quarantine_person_days": Output("Time spent in quarantine", label="Time in quarantine", units="person-days"),
+    "quarantine_max_daily": Output(
+        "Most people in quarantine on one day", label="Peak number in quarantine", units="people"
+    ),
+    "index_offspring": Output(
+        "People infected by the index case", label="Secondary cases of index case", units="people"
+    ),
+    "infectious": Output("People who are infectious", label="Number infectious", units="people", pad="zero"),
+    "incidence": Output(
+        "New infections, the index case excluded", label="Daily infections", units="people/day", pad="zero"
+    ),
+    "cumulative_infections": Output(
+        "Infections so far, the index case excluded", label="Cumulative infections", units="people", pad="last"
+    ),
+    "infected": Output("People who would test positive", label="Active infections", units="people", pad="zero"),
+    "recovered": Output("People whose infection is over", label="Number recovered", units="people", pad="last"),
+    "tests": Output("Test results delivered the day before", label="Daily tests", units="tests/day", pad="zero"),
+    "positive_tests": Output(
+        "Positive results delivered the day before", label="Daily positive tests", units="tests/day", pad="zero"
+    ),
+    "isolated": Output("People in isolation", label="Number in isolation", units="people", pad="zero"),
+    "quarantined": Output("People in quarantine", label="Number in quarantine", units="people", pad="zero"),
+    "day_identified": Output(
+        "First day with a given number of positive results",
+        label="Time to detection",
+        units="days",
+        dims="cases_identified",
+    ),
     "infectious_when_identified": Output(
-        "People infectious on that day; NaN if it never comes", units="people", dims="cases_identified"
+        "People infectious when a given number of cases is identified, in outbreaks that reach it",
+        label="Number infectious at detection",
+        units="people",
+        dims="cases_identified",
     ),
     "infections_when_identified": Output(
-        "Infections up to that day; NaN if it never comes", units="people", dims="cases_identified"
+        "Infections so far when a given number of cases is identified, in outbreaks that reach it",
+        label="Infections at detection",
+        units="people",
+        dims="cases_identified",
     ),
-    "infections_by_sex_and_age": Output("Final size by sex and age", units="people", dims=("sex", "age_band")),
+    "infections_by_sex_and_age": Output(
+        "Final size by sex and age", label="Infections by sex and age", units="people", dims=("sex", "age_band")
+    ),
 }
 
 

@@ -23,63 +23,138 @@ FURTHEST_BOOKING = 120
 _INCUBATION_MEAN, _INCUBATION_SD = weibull_mean_sd(3.0, 7.2)
 
 
-def _chance(default: float, meaning: str) -> Any:
-    return param(default, meaning, low=0, high=1)
+def _probability(default: float, label: str, meaning: str) -> Any:
+    return param(default, meaning, label=label, low=0, high=1)
 
 
-def _days(default: float, meaning: str, low: float = 0, high: float = 60) -> Any:
-    return param(default, meaning, units="days", low=low, high=high)
+def _days(default: float, label: str, meaning: str, low: float = 0, high: float = 60) -> Any:
+    return param(default, meaning, label=label, units="days", low=low, high=high)
 
 
 class Parameters(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, validate_default=True)
 
-    p_transmission: float = _chance(0.175, "Mean chance that a day's contact with an infectious person infects")
-    p_transmission_spread: float = _chance(1 / 7, "Each infector's chance is uniform within this fraction of the mean")
+    p_transmission: float = _probability(
+        0.175, "Transmission probability", "Mean probability that a day's contact with an infectious person infects"
+    )
+    p_transmission_spread: float = _probability(
+        1 / 7,
+        "Variation in infectiousness",
+        "Each infector's transmission probability is uniform within this fraction of the mean",
+    )
 
-    population: int = param(1000, "Size of the community", units="people", low=2, high=1_000_000)
-    days: int = _days(365, "Last day simulated", low=1, high=3650)
-    dwelling_size: float = param(7.7, "Poisson mean of a dwelling's core residents", units="people", low=1, high=50)
-    stay_second: float = _chance(0.23, "Daily chance of staying at one's second dwelling")
-    stay_third: float = _chance(0.09, "Daily chance of staying at one's third dwelling")
-    stay_elsewhere: float = _chance(0.02, "Daily chance of staying at any other; the rest is the core dwelling's")
+    population: int = param(
+        1000, "Size of the community", label="Population size", units="people", low=2, high=1_000_000
+    )
+    days: int = _days(365, "Time horizon", "Last day simulated", low=1, high=3650)
+    dwelling_size: float = param(
+        7.7, "Poisson mean of a dwelling's core residents", label="Mean dwelling size", units="people", low=1, high=50
+    )
+    stay_second: float = _probability(
+        0.23, "Time at second dwelling", "Daily probability of staying at one's second dwelling"
+    )
+    stay_third: float = _probability(
+        0.09, "Time at third dwelling", "Daily probability of staying at one's third dwelling"
+    )
+    stay_elsewhere: float = _probability(
+        0.02, "Time at other dwellings", "Daily probability of staying at a dwelling that is not one of one's three"
+    )
     contact_shares: tuple[float, float, float, float, float] = param(
         (0.250, 0.506, 0.162, 0.042, 0.040),
         "Shares of people who start a community contact daily, weekly, monthly, quarterly and never",
+        label="Frequency of community contact",
     )
-    contact_scale: float = param(1.0, "Multiplies the daily chance of a community contact, up to 1", low=0, high=100)
+    contact_scale: float = param(
+        1.0,
+        "Multiplier on the daily probability of a community contact, up to 1",
+        label="Relative community contact",
+        low=0,
+        high=100,
+    )
 
-    latent_mean: float = _days(4.5, "Mean of the uniform latent period")
-    latent_sd: float = _days(math.sqrt(3) / 2, "Its SD, reduced if the period could otherwise be negative")
-    infectious_mean: float = _days(10.0, "Mean of the Weibull infectious period", low=0.1)
-    infectious_sd: float = _days(4.0, "Its SD", low=0.01)
-    post_infectious_mean: float = _days(5.0, "Mean of the uniform time, after that, for which swabs stay positive")
-    post_infectious_sd: float = _days(5 / math.sqrt(3), "Its SD, reduced if the period could otherwise be negative")
-    incubation_mean: float = _days(_INCUBATION_MEAN, "Mean of the Weibull time from exposure to symptoms", low=0.1)
-    incubation_sd: float = _days(_INCUBATION_SD, "Its SD", low=0.01)
+    latent_mean: float = _days(4.5, "Mean latent period", "Mean of the uniform latent period")
+    latent_sd: float = _days(
+        math.sqrt(3) / 2,
+        "SD of latent period",
+        "SD of the latent period, reduced if the period could otherwise be negative",
+    )
+    infectious_mean: float = _days(10.0, "Mean infectious period", "Mean of the Weibull infectious period", low=0.1)
+    infectious_sd: float = _days(4.0, "SD of infectious period", "SD of the Weibull infectious period", low=0.01)
+    post_infectious_mean: float = _days(
+        5.0,
+        "Mean post-infectious period",
+        "Mean of the uniform time for which swabs stay positive after infectiousness ends",
+    )
+    post_infectious_sd: float = _days(
+        5 / math.sqrt(3),
+        "SD of post-infectious period",
+        "SD of the post-infectious period, reduced if the period could otherwise be negative",
+    )
+    incubation_mean: float = _days(
+        _INCUBATION_MEAN, "Mean incubation period", "Mean of the Weibull time from exposure to symptoms", low=0.1
+    )
+    incubation_sd: float = _days(
+        _INCUBATION_SD, "SD of incubation period", "SD of the Weibull time from exposure to symptoms", low=0.01
+    )
 
-    seek_probability: float = _chance(0.5, "Share of infected people who have symptoms and seek a test")
-    seek_daily: float = _chance(1 - 0.01 ** (1 / 8), "Chance that a seeker asks for a swab on a day with symptoms")
-    result_delay_days: int = _days(2, "Time from a swab to its result")
+    seek_probability: float = _probability(
+        0.5, "Share seeking a test", "Share of infected people who have symptoms and seek a test"
+    )
+    seek_daily: float = _probability(
+        1 - 0.01 ** (1 / 8),
+        "Daily test seeking",
+        "Probability that someone who seeks a test does so on a day with symptoms",
+    )
+    result_delay_days: int = _days(2, "Test turnaround", "Time from a swab to its result")
 
-    isolation: bool = param(False, "Isolate people who test positive")
-    isolation_days: int = _days(14, "Least time in isolation without a negative clearance swab", high=FURTHEST_BOOKING)
-    isolation_clearance: Clearance = param("none", "Clearance swab in isolation: none, timed for exit, or on entry")
-    cleared_isolation_days: int = _days(10, "Day of isolation on which an exit swab reports", high=FURTHEST_BOOKING)
+    isolation: bool = param(False, "Whether people who test positive are isolated", label="Case isolation")
+    isolation_days: int = _days(
+        14, "Length of isolation", "Least time in isolation without a negative clearance swab", high=FURTHEST_BOOKING
+    )
+    isolation_clearance: Clearance = param(
+        "none", "Clearance swab in isolation: none, timed for exit, or on entry", label="Clearance test in isolation"
+    )
+    cleared_isolation_days: int = _days(
+        10, "Isolation with clearance test", "Day of isolation on which an exit swab reports", high=FURTHEST_BOOKING
+    )
 
-    tracing: Tracing = param("none", "Who counts as a contact of a case, and is quarantined")
-    history_days: int = _days(2, "How far back the tracing modes 'close' and 'all' look", low=1, high=16)
-    entry_test: bool = param(False, "Swab contacts as they enter quarantine")
-    quarantine_days: int = _days(14, "Length of quarantine", high=FURTHEST_BOOKING)
-    quarantine_clearance: Clearance = param("none", "Clearance swab in quarantine: none, timed for exit, or on entry")
+    tracing: Tracing = param(
+        "none", "Who counts as a contact of a case, and is quarantined", label="Contact definition"
+    )
+    history_days: int = _days(
+        2, "Tracing window", "How far back close contacts, or all contacts, are traced", low=1, high=16
+    )
+    entry_test: bool = param(
+        False, "Whether contacts are swabbed as they enter quarantine", label="Test on entering quarantine"
+    )
+    quarantine_days: int = _days(
+        14, "Length of quarantine", "Time that a contact spends in quarantine", high=FURTHEST_BOOKING
+    )
+    quarantine_clearance: Clearance = param(
+        "none", "Clearance swab in quarantine: none, timed for exit, or on entry", label="Clearance test in quarantine"
+    )
 
-    lockdown: bool = param(False, "Lock the community down, once, on the day after the first positive result")
-    lockdown_days: int = _days(14, "Length of the lockdown", high=FURTHEST_BOOKING)
-    lockdown_compliance: float = _chance(1.0, "Share of people who obey the lockdown")
-    lockdown_tests: bool = param(False, "Swab those people at its start, and again in time for its end")
+    lockdown: bool = param(
+        False, "Whether the community locks down, once, on the day after the first positive result", label="Lockdown"
+    )
+    lockdown_days: int = _days(14, "Length of lockdown", "Length of the lockdown", high=FURTHEST_BOOKING)
+    lockdown_compliance: float = _probability(1.0, "Lockdown compliance", "Share of people who obey the lockdown")
+    lockdown_tests: bool = param(
+        False,
+        "Whether people in lockdown are swabbed at its start, and again in time for its end",
+        label="Testing in lockdown",
+    )
 
-    r0_index_cases: int = param(16, "Separate index cases in one replicate of the R0 index_case", low=1, high=1000)
-    r0_reading_day: int = _days(25, "Day on which the R0 completed_cases is read", low=1, high=3650)
+    r0_index_cases: int = param(
+        16,
+        "Separate index cases in one replicate, when R0 is counted from index cases",
+        label="Index cases for R0",
+        low=1,
+        high=1000,
+    )
+    r0_reading_day: int = _days(
+        25, "Day of reading R0", "Day on which R0 is read, when it is counted from completed cases", low=1, high=3650
+    )
 
     @pydantic.field_validator("contact_shares")
     @classmethod

@@ -18,23 +18,34 @@ from epitune.simulators._traffic_lights.seeds import schedule_seeds
 from epitune.simulators._traffic_lights.state import SETTINGS, new_world
 
 OUTPUTS = {
-    "infections": Output("Infections, seeds included", units="people"),
-    "cases": Output("Infections that are detected, even after the last day", units="people"),
-    "hospitalisations": Output("Admissions to hospital", units="people"),
-    "peak_beds": Output("Most beds occupied at once", units="beds"),
-    "deaths": Output("Deaths", units="people"),
-    **{f"pct_{name}": Output(f"Time in {name.title()}", units="%") for name in SETTINGS},
-    "ttiq_effect_pct": Output("Transmission prevented by testing, tracing, isolation and quarantine", units="%"),
-    "capped": Output("Transmission was stopped at max_infections"),
-    "seed_infections": Output("Community seeds and border cases", units="people"),
-    "daily_infections": Output("New infections, seeds included", units="people/day", pad="zero"),
-    "daily_cases": Output("Cases, by day of detection", units="people/day", pad="zero"),
-    "daily_hospitalisations": Output("Admissions", units="people/day", pad="zero"),
-    "daily_deaths": Output("Deaths", units="people/day", pad="zero"),
-    "beds": Output("Occupied beds", units="beds", pad="last"),
-    "setting": Output("Setting: 0 Green, 1 Orange, 2 Red, 3 Emergency", pad="last"),
-    "infections_by_age": Output("Infections by age", units="people", dims="age"),
-    "deaths_by_age": Output("Deaths by age", units="people", dims="age"),
+    "infections": Output("Infections, seeds included", label="Infections", units="people"),
+    "cases": Output("Infections that are detected, even after the last day", label="Detected cases", units="people"),
+    "hospitalisations": Output("Admissions to hospital", label="Hospital admissions", units="people"),
+    "peak_beds": Output("Most beds occupied at once", label="Peak hospital occupancy", units="beds"),
+    "deaths": Output("Deaths in the whole run", label="Deaths", units="people"),
+    **{
+        f"pct_{name}": Output(f"Share of days in {name.title()}", label=f"Time in {name.title()}", units="%")
+        for name in SETTINGS
+    },
+    "ttiq_effect_pct": Output(
+        "Transmission prevented by testing, tracing, isolation and quarantine",
+        label="Effect of testing and tracing",
+        units="%",
+    ),
+    "capped": Output("Whether transmission was stopped at the infection limit", label="Stopped early"),
+    "seed_infections": Output("Community seeds and border cases", label="Seed infections", units="people"),
+    "daily_infections": Output(
+        "New infections, seeds included", label="Daily infections", units="people/day", pad="zero"
+    ),
+    "daily_cases": Output("Cases, by day of detection", label="Daily cases", units="people/day", pad="zero"),
+    "daily_hospitalisations": Output(
+        "Admissions, by day of admission", label="Daily hospital admissions", units="people/day", pad="zero"
+    ),
+    "daily_deaths": Output("Deaths, by day of death", label="Daily deaths", units="people/day", pad="zero"),
+    "beds": Output("Occupied beds", label="Hospital occupancy", units="beds", pad="last"),
+    "setting": Output("Setting: 0 Green, 1 Orange, 2 Red, 3 Emergency", label="Traffic-light setting", pad="last"),
+    "infections_by_age": Output("Infections in each age group", label="Infections by age", units="people", dims="age"),
+    "deaths_by_age": Output("Deaths in each age group", label="Deaths by age", units="people", dims="age"),
 }
 
 

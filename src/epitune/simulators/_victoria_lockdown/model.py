@@ -20,25 +20,33 @@ from epitune.simulators._victoria_lockdown.state import empty_world
 _SIX_WEEKS = 42
 
 OUTPUTS = {
-    "attack_rate": Output("Share of people ever infected"),
-    "cleared_by_day_42": Output("No active case is left by day 42"),
-    "clearance_day": Output("Day from which no case is active", units="days"),
-    "last_infection_day": Output("Day of the last infection", units="days"),
-    "last_infection_by_day_42": Output("The run is cleared, and its last infection is by day 42"),
-    "cleared": Output("No active case is left by the horizon"),
-    "total_infections": Output("People ever infected, seeds included", units="people"),
-    "total_deaths": Output("Deaths", units="people"),
-    "total_recovered": Output("Recoveries", units="people"),
-    "seed_cases": Output("Seed cases", units="people"),
-    "offspring_per_ended_case": Output("Mean number infected by cases whose illness has ended, or 0 if none has"),
-    "capped": Output("The run stopped early, at max_active_cases"),
-    "new_infections": Output("New infections, without seeds", units="people/day", pad="zero"),
-    "active_cases": Output("Active cases", units="people", pad="last"),
-    "reported_cases": Output("Reported cases", units="people/day", pad="zero"),
-    "deaths": Output("Deaths", units="people/day", pad="zero"),
-    "contacts": Output("Community and school contacts of active cases", units="contacts/day", pad="zero"),
-    "deaths_by_age": Output("Deaths by age", units="people", dims="age"),
-    "generation_size": Output("Cases by generation", units="people", dims="generation", pad="zero"),
+    "attack_rate": Output("Share of people ever infected", label="Attack rate"),
+    "cleared_by_day_42": Output("Whether no active case is left by day 42", label="Elimination within six weeks"),
+    "clearance_day": Output("Day from which no case is active", label="Time to elimination", units="days"),
+    "last_infection_day": Output("Day of the last infection", label="Time to last infection", units="days"),
+    "last_infection_by_day_42": Output(
+        "Whether the virus is eliminated, with the last infection by day 42", label="Last infection within six weeks"
+    ),
+    "cleared": Output("Whether no active case is left by the time horizon", label="Elimination"),
+    "total_infections": Output("People ever infected, seeds included", label="Total infections", units="people"),
+    "total_deaths": Output("Deaths in the whole run", label="Total deaths", units="people"),
+    "total_recovered": Output("Recoveries in the whole run", label="Total recoveries", units="people"),
+    "seed_cases": Output("Cases introduced from outside", label="Seed cases", units="people"),
+    "offspring_per_ended_case": Output(
+        "Mean number infected by cases whose illness has ended, or 0 if none has", label="Secondary cases per case"
+    ),
+    "capped": Output("Whether the run stopped at the limit on active cases", label="Stopped early"),
+    "new_infections": Output("New infections, without seeds", label="Daily infections", units="people/day", pad="zero"),
+    "active_cases": Output("People whose illness has not ended", label="Active cases", units="people", pad="last"),
+    "reported_cases": Output("Cases, by day of report", label="Daily reported cases", units="people/day", pad="zero"),
+    "deaths": Output("Deaths, by day of death", label="Daily deaths", units="people/day", pad="zero"),
+    "contacts": Output(
+        "Community and school contacts of active cases", label="Daily contacts", units="contacts/day", pad="zero"
+    ),
+    "deaths_by_age": Output("Deaths in each age group", label="Deaths by age", units="people", dims="age"),
+    "generation_size": Output(
+        "Cases in each generation", label="Cases by generation", units="people", dims="generation", pad="zero"
+    ),
 }
 
 
