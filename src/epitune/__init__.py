@@ -16,10 +16,11 @@ if TYPE_CHECKING:
     from epitune.calibration.root.sampler import RootSampler
     from epitune.loading import load
     from epitune.platform.external import external
+    from epitune.platform.model.declaration import simulator
     from epitune.platform.model.outputs import Output
     from epitune.platform.model.parameters import param
     from epitune.platform.model.r0 import EstimatedR0, ExactR0
-    from epitune.platform.model.simulator import Simulator, simulator
+    from epitune.platform.model.simulator import Simulator
     from epitune.platform.tables import read_case_list, read_matrix, read_series
     from epitune.sensitivity.result import Sensitivity
     from epitune.study import Study
@@ -31,7 +32,7 @@ _HOME_OF = {
     "Output": "platform.model.outputs",
     "Simulator": "platform.model.simulator",
     "param": "platform.model.parameters",
-    "simulator": "platform.model.simulator",
+    "simulator": "platform.model.declaration",
     "Study": "study",
     "load": "loading",
     "Fit": "calibration.fit",

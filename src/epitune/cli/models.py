@@ -16,8 +16,9 @@ from typing import Any
 from epitune import simulators
 from epitune.cli.parsing import Entries, literal, pairs, settings
 from epitune.platform.errors import EpituneError, unknown_name
+from epitune.platform.model.declaration import simulator
 from epitune.platform.model.parameters import param
-from epitune.platform.model.simulator import Simulator, simulator
+from epitune.platform.model.simulator import Simulator
 
 
 def load_model(

@@ -13,7 +13,7 @@ from epitune.calibration.data.spans import Ints
 from epitune.platform.errors import EpituneError, warn
 from epitune.platform.model.dimensions import Dimension
 from epitune.platform.tables.cells import heading_key, label_key
-from epitune.platform.tables.layouts import shown
+from epitune.platform.tables.series.layouts import shown
 from epitune.platform.tables.table import TOTAL
 
 

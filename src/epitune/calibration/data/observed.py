@@ -14,7 +14,7 @@ import numpy as np
 from epitune.platform.errors import EpituneError, unknown_name, warn
 
 if TYPE_CHECKING:
-    from epitune.platform.tables.records import Records
+    from epitune.platform.tables.series.records import Records
 
 LIKELIHOODS = ("poisson", "negative_binomial", "binomial", "normal")
 _COUNTS = ("daily", "weekly", "monthly", "interval", "cumulative")

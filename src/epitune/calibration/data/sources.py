@@ -12,8 +12,8 @@ import pandas as pd
 
 from epitune.platform.errors import EpituneError
 from epitune.platform.tables.cells import label_key
-from epitune.platform.tables.reader import read_records
-from epitune.platform.tables.records import Reading, Records
+from epitune.platform.tables.series.reader import read_records
+from epitune.platform.tables.series.records import Reading, Records
 
 _PLAIN = numbers.Real | list | tuple | range | np.ndarray
 

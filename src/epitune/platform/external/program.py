@@ -17,8 +17,9 @@ from epitune.platform.errors import EpituneError
 from epitune.platform.external.command import RESERVED, Command, is_script, parse_command
 from epitune.platform.external.exchange import read_results, to_argument, to_json
 from epitune.platform.external.process import finished, scratch_folder
+from epitune.platform.model.declaration import simulator
 from epitune.platform.model.outputs import Output
-from epitune.platform.model.simulator import Simulator, simulator
+from epitune.platform.model.simulator import Simulator
 
 # R's set.seed and Java's int take no more, and some generators take 0 to mean the clock.
 _SEEDS = (1, 2**31)

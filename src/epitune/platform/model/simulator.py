@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import copy
 import dataclasses
-import datetime
-import inspect
-import os
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, TypedDict, Unpack, overload
+from typing import Any
 
 import numpy as np
 
-from epitune.platform.errors import EpituneError, ModelError, show_params, unknown_name, warn, whole_number
+from epitune.platform.errors import EpituneError, ModelError, show_params, unknown_name, whole_number
 from epitune.platform.model.arguments.paths import is_path
 from epitune.platform.model.arguments.schema import Schema
 from epitune.platform.model.arguments.signature import route_of
@@ -194,130 +190,6 @@ class _Scenarios(dict[str, Mapping[str, Any]]):
 
 class _UnknownKey(EpituneError, KeyError):
     __str__ = EpituneError.__str__
-
-
-class SimulatorOptions(TypedDict, total=False):
-    """What `@simulator` may declare."""
-
-    name: str | None
-    params: Mapping[str, Any] | None
-    seed: str | None
-    outputs: Mapping[str, Output] | None
-    r0: R0Definition | Mapping[str, R0Definition] | None
-    scenarios: Mapping[str, Mapping[str, Any]] | None
-    coords: Mapping[str, Iterable[Any]] | None
-    start_date: str | datetime.date | None
-    files: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-    cores: int
-    memory: int | None
-    deterministic: bool
-
-
-@overload
-def simulator(function: ModelFunction, /, **declared: Unpack[SimulatorOptions]) -> Simulator: ...
-@overload
-def simulator(**declared: Unpack[SimulatorOptions]) -> Callable[[ModelFunction], Simulator]: ...
-def simulator(function: ModelFunction | None = None, /, **declared: Unpack[SimulatorOptions]) -> Any:
-    """Make a simulator from a function of named parameters (or one pydantic model) that returns its outputs.
-
-    The result may be a dict, a DataFrame, a Dataset, a named tuple, a dataclass or one value. A NumPy generator goes to
-    the first argument, unless that has a value as its default or in `params`; else to one called `rng`. Failing that,
-    an integer goes to one called `seed`, `rand_seed`, `random_seed` or `random_state`.
-
-        model = simulator(run, params={"config": config})  # for def run(config, seed)
-
-    Use it bare, or with any of:
-
-    - `params`: values, or `param`s, for arguments that have no default or go to `**kwargs`, and for paths.
-    - `seed`: the name of the argument that takes an integer seed.
-    - `deterministic`: whether the same parameters always give the same outputs. Each point then costs one run.
-    - `outputs`: name to `Output`, for units, dimensions and padding.
-    - `r0`: an `ExactR0` or an `EstimatedR0`, or several by name. The first is the default.
-    - `scenarios`: label to parameter changes.
-    - `coords`: dimension to labels. `start_date`: the date of day 0.
-    - `files`: inputs that Epitune cannot see being read. They reach every node, and editing one gives fresh runs.
-    - `cores`, `memory` (bytes): what one replicate needs.
-    - `name`: by default the function's.
-    """
-    known = list(SimulatorOptions.__annotations__)
-    for option in declared:
-        if option not in known:
-            raise unknown_name("option", option, known, "@simulator")
-    if function is None:
-        return lambda function: _build(function, **declared)
-    return _build(function, **declared)
-
-
-def _build(
-    function: ModelFunction,
-    *,
-    name: str | None = None,
-    params: Mapping[str, Any] | None = None,
-    seed: str | None = None,
-    outputs: Mapping[str, Output] | None = None,
-    r0: R0Definition | Mapping[str, R0Definition] | None = None,
-    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
-    coords: Mapping[str, Iterable[Any]] | None = None,
-    start_date: str | datetime.date | None = None,
-    files: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] = (),
-    cores: int = 1,
-    memory: int | None = None,
-    deterministic: bool = False,
-) -> Simulator:
-    if isinstance(function, Simulator) or not callable(function):
-        raise EpituneError(f"@simulator takes a plain function, but it was given {function!r}.")
-    name = name or str(getattr(function, "__name__", type(function).__name__))
-    if seed is not None and not (isinstance(seed, str) and seed.isidentifier()):
-        raise EpituneError(
-            f"seed= names the argument that takes the seed, such as 'rand_seed', but it is {seed!r}. "
-            "The number goes to the Study."
-        )
-    if isinstance(r0, R0Definition):
-        r0 = {"exact" if isinstance(r0, ExactR0) else "estimated": r0}
-    schema = Schema(function, name, _mapping_of("params", params, object, "a value or param(...)"), seed)
-    model = Simulator(
-        function=function,
-        name=name,
-        description=inspect.getdoc(function) or "",
-        outputs=_mapping_of("outputs", outputs, Output, "Output(...)"),
-        r0_definitions=_mapping_of("r0", r0, R0Definition, "ExactR0(...) or EstimatedR0(...)"),
-        coords={dim: _labels(dim, labels) for dim, labels in _mapping_of("coords", coords, Iterable, "labels").items()},
-        start_date=None if start_date is None else _iso_date(start_date),
-        files=tuple(Path(file).absolute() for file in ([files] if isinstance(files, str | os.PathLike) else files)),
-        cores=whole_number("cores", cores),
-        memory=None if memory is None else whole_number("memory", memory),
-        deterministic=bool(deterministic),
-        _scenarios=_mapping_of("scenarios", scenarios, Mapping, "a dict of parameter changes"),
-        _schema=schema,
-        _given=schema.initial,
-    )
-    for changes in model.scenarios.values():
-        model.with_params(**changes)
-    return model
-
-
-def _mapping_of(option: str, given: Any, kind: Any, example: str) -> dict[str, Any]:
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping) or not all(isinstance(value, kind) for value in given.values()):
-        raise EpituneError(f"{option}= must map each name to {example}, but it is {given!r}.")
-    return {str(name): value for name, value in given.items()}
-
-
-def _labels(dim: str, given: Iterable[Any]) -> tuple[Any, ...]:
-    labels = tuple(given.values if hasattr(given, "dims") else given)  # type: ignore[attr-defined]
-    if repeated := [text for text, count in collections.Counter(map(str, labels)).items() if count > 1]:
-        warn(
-            f"The labels of {dim!r} in coords repeat: {repeated[0]!r} comes more than once, so it selects no one value."
-        )
-    return labels
-
-
-def _iso_date(date: str | datetime.date) -> str:
-    try:
-        return datetime.date.fromisoformat(str(date)[:10]).isoformat()
-    except ValueError:
-        raise EpituneError(f"start_date must be a date such as '2020-02-01', but it is {date!r}.") from None
 
 
 def require_simulator(model: Any) -> Simulator:

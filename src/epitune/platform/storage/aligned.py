@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from epitune.platform.errors import EpituneError, unknown_name
+from epitune.platform.model.aligning.layout import Layout
+from epitune.platform.model.aligning.resampling import no_times
 from epitune.platform.model.derived import NotKept, Run, derived_value
-from epitune.platform.model.layout import Layout
 from epitune.platform.model.outputs import Floats, Output
-from epitune.platform.model.resampling import no_times
 from epitune.platform.model.results import CLOCKS, TEXT, Form, Labelled
 from epitune.platform.runner import Failure, Point, Runs, StoredValues
 

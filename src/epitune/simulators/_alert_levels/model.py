@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from epitune.platform.model.declaration import simulator
 from epitune.platform.model.outputs import Output
-from epitune.platform.model.simulator import simulator
 from epitune.simulators._alert_levels.kernel import run_days
 from epitune.simulators._alert_levels.parameters import Parameters
 from epitune.simulators._alert_levels.r0 import R0_DEFINITIONS

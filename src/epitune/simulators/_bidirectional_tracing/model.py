@@ -7,9 +7,9 @@ from typing import Any
 
 from numpy.random import Generator
 
+from epitune.platform.model.declaration import simulator
 from epitune.platform.model.outputs import Output
 from epitune.platform.model.r0 import EstimatedR0, ExactR0, R0Definition
-from epitune.platform.model.simulator import simulator
 from epitune.simulators._bidirectional_tracing.kernel import CAPPED, CONTROLLED, count_survivors, run_outbreak
 from epitune.simulators._bidirectional_tracing.parameters import Parameters
 from epitune.simulators._bidirectional_tracing.scenarios import SCENARIOS

@@ -6,8 +6,8 @@ from typing import Any
 
 from numpy.random import Generator
 
+from epitune.platform.model.declaration import simulator
 from epitune.platform.model.r0 import EstimatedR0
-from epitune.platform.model.simulator import simulator
 from epitune.simulators._remote_community.kernel import lone_index_cases, outbreak
 from epitune.simulators._remote_community.outputs import COORDS, OUTPUTS, summarise
 from epitune.simulators._remote_community.parameters import Parameters

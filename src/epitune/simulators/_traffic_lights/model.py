@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from epitune.platform.model.declaration import simulator
 from epitune.platform.model.outputs import Output
-from epitune.platform.model.simulator import simulator
 from epitune.simulators._traffic_lights.ages import AGE_GROUPS
 from epitune.simulators._traffic_lights.kernel import run_days
 from epitune.simulators._traffic_lights.parameters import Parameters

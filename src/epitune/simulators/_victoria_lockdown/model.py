@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from epitune.platform.model.declaration import simulator
 from epitune.platform.model.outputs import Output
-from epitune.platform.model.simulator import simulator
 from epitune.simulators._victoria_lockdown.kernel import run_days
 from epitune.simulators._victoria_lockdown.parameters import AGE_GROUPS, Parameters
 from epitune.simulators._victoria_lockdown.population import build_tile, draw_run_constants

@@ -16,8 +16,8 @@ from epitune.platform.errors import warn
 from epitune.platform.execution.receiver import require_disk_space
 from epitune.platform.execution.simulation.plan import Plan
 from epitune.platform.execution.step import Step
+from epitune.platform.model.aligning.layout import Layout
 from epitune.platform.model.dimensions import SharedDimensions
-from epitune.platform.model.layout import Layout
 from epitune.platform.model.outputs import Output
 from epitune.platform.model.seeds import replicate_seeds, stream_key
 from epitune.platform.model.simulator import Simulator

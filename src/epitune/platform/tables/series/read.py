@@ -11,8 +11,8 @@ import pandas as pd
 
 from epitune.platform.errors import warn
 from epitune.platform.tables.formats.sources import SheetChoice
-from epitune.platform.tables.reader import read_records
-from epitune.platform.tables.records import Reading
+from epitune.platform.tables.series.reader import read_records
+from epitune.platform.tables.series.records import Reading
 
 
 def read_series(

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from epitune.platform.tables import layouts
 from epitune.platform.tables.formats.sources import SheetChoice
+from epitune.platform.tables.series import layouts
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epitune.platform.errors import EpituneError, show_value
+from epitune.platform.model.aligning.resampling import resampled
 from epitune.platform.model.dimensions import (
     Dimension,
     are_prefixes,
@@ -19,7 +20,6 @@ from epitune.platform.model.dimensions import (
     tidy,
 )
 from epitune.platform.model.outputs import Floats, Output, padded
-from epitune.platform.model.resampling import resampled
 from epitune.platform.model.results import FROM_A_CLOCK, Form, labels_of
 
 # A series along one of these, labelled 0, 1, 2, ..., is on `day` as a plain array is.

@@ -14,7 +14,7 @@ from epitune.platform.tables import headings
 from epitune.platform.tables.cells import Cell, Column, Row, Sheet, as_text, heading_key, is_missing, label_key
 from epitune.platform.tables.dates import is_date
 from epitune.platform.tables.numerals import is_number, is_suppressed, plain_number
-from epitune.platform.tables.periods import is_period
+from epitune.platform.tables.series.periods import is_period
 from epitune.platform.tables.stacked_header import is_rule, is_unit
 from epitune.platform.tables.table import TOTAL, Table, main_kind, without_notes
 

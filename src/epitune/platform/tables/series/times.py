@@ -16,7 +16,7 @@ from epitune.platform.tables import headings
 from epitune.platform.tables.cells import Column, as_text, is_missing, show_cell
 from epitune.platform.tables.dates import YEARS, decide_order, number_as_date, read_dates
 from epitune.platform.tables.numerals import decimal_mark, plain_number, read_numbers
-from epitune.platform.tables.periods import holds_periods, read_periods, week_number, with_years
+from epitune.platform.tables.series.periods import holds_periods, read_periods, week_number, with_years
 from epitune.platform.tables.table import Table, labels, main_kind
 
 # Above this, a number is a date in some code, such as 200313 or 202010.

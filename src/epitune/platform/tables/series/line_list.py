@@ -14,8 +14,8 @@ from epitune.platform.errors import EpituneError, warn
 from epitune.platform.tables import case_list, headings
 from epitune.platform.tables.cells import Column, as_text
 from epitune.platform.tables.numerals import plain_number
+from epitune.platform.tables.series.times import Times, numbers_rows
 from epitune.platform.tables.table import TOTAL, Table, main_kind
-from epitune.platform.tables.times import Times, numbers_rows
 
 # Text such as "12%" or "<5", which is a value that could not be read.
 _SPOILT_NUMBER = re.compile(r"[<>≤≥~*]*\s*[\d.,]*\s*[%*]?")

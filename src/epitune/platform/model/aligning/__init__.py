@@ -1,0 +1,1 @@
+"""Puts the replicates of an output on common labels and days."""

@@ -1,0 +1,1 @@
+"""Series in any layout: their times, their groups and their values."""
