@@ -26,7 +26,7 @@ from epitune.calibration.root.noisy import find_root
 from epitune.calibration.root.response import Response, Steps
 from epitune.calibration.root.scan import LEAST_BUDGET, scan
 from epitune.platform.errors import EpituneError, whole_number
-from epitune.platform.model.simulator import simulator
+from epitune.platform.model.declaration import simulator
 from epitune.platform.model.space import Factor, accepted, may_refuse, refusal
 
 DEFAULT_BUDGET = 5_000_000
