@@ -6,7 +6,7 @@ FLOOR_TESTS ?= -n 2 --dist worksteal
 # Tests run side by side, so each keeps to one thread.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint validate floors frameworks bench
+.PHONY: demo test lint docs validate floors frameworks bench
 
 demo: $(VENV)/.installed
 	$(BIN)/epitune calibrate remote_community --r0 5
@@ -18,6 +18,10 @@ lint: $(VENV)/.dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Any warning fails the build. The site is site/index.html.
+docs: $(VENV)/.dev-installed
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
 
 validate: $(VENV)/.dev-installed
 	EPITUNE_VALIDATE=1 $(PYTEST)

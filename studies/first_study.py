@@ -3,27 +3,31 @@ import numpy as np
 import epitune as et
 
 
-@et.simulator(outputs={"incidence": et.Output("New infections", units="people a day", pad="zero")})
-def sir(rng, beta: float = 0.3, duration: float = 7.0, immune: float = 0.1, seeds: int = 5):
-    susceptible, infectious, incidence = round(2000 * (1 - immune)), seeds, []
+def run(config, seed):  # an existing model: it knows nothing of Epitune
+    rng = np.random.default_rng(seed)
+    beta, days = config["disease"]["beta"], config["disease"]["days"]
+    susceptible, infectious, incidence = round(2000 * (1 - config["immune"])), 5, []
     while infectious:
         new = rng.binomial(susceptible, 1 - np.exp(-beta * infectious / 2000))
-        infectious += new - rng.binomial(infectious, 1 / duration)
+        infectious += new - rng.binomial(infectious, 1 / days)
         susceptible -= new
         incidence.append(new)
-    # R0 by index case: the people whom one case infects when all are susceptible, averaged over 100 cases.
-    offspring = rng.poisson(beta * rng.geometric(1 / duration, size=100))
+    offspring = rng.poisson(beta * rng.geometric(1 / days, size=100))  # of 100 cases, when all are susceptible
     return {"r0": offspring.mean(), "final_size": sum(incidence), "incidence": incidence}
 
 
+config = {"disease": {"beta": 0.3, "days": 7.0}, "immune": 0.1}
+incidence = et.Output(label="New infections", units="people a day", pad="zero")
+model = et.simulator(run, params={"config": config}, outputs={"incidence": incidence})
+
 with et.Study("results/first_study", seed=1) as study:
-    fit = study.calibrate(sir, vary={"beta": (0.01, 2.0)}, target=et.R0(2.5))
+    fit = study.calibrate(model, vary={"config.disease.beta": (0.01, 2.0)}, target=et.R0(2.5))
     print(fit)
 
-    scenarios = {"baseline": {}, "vaccination": {"immune": 0.35}, "faster isolation": {"duration": 5}}
-    runs = study.simulate(fit.model, replicates=500, scenarios=scenarios)
+    scenarios = {"baseline": {}, "vaccination": {"config.immune": 0.35}}
+    runs = study.simulate(fit, 500, scenarios=scenarios, hold=fit, vary={"R0": (2, 3)})
     et.report.plot(runs[["incidence"]]).savefig("results/first_study/curves.png")
 
-    vary = {"duration": (4, 10), "immune": (0.0, 0.4), "seeds": (1, 10)}
-    print(study.sensitivity(fit.model, vary=vary, outputs=["final_size"], hold=fit))
+    vary = {"R0": (2, 3), "config.disease.days": (4, 10), "config.immune": (0.0, 0.3)}
+    print(study.sensitivity(fit, vary=vary, hold=fit, outputs=["final_size"], method="emulator", budget=500))
     print(study.report())

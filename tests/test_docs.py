@@ -26,6 +26,9 @@ def anchors(page):
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.stem)
 def test_the_python_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    for name, text in re.findall(r'^```\w+ title="(.*?)"\n(.*?)^```', page.read_text(), re.DOTALL | re.MULTILINE):
+        (tmp_path / name).write_text(text)
     script = tmp_path / "page.py"
     script.write_text("\n".join(blocks(page, "python")))
     with overrides.forced(workers=0, address=None):
