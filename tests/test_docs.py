@@ -7,6 +7,7 @@ import shlex
 import pytest
 import typer
 
+import epitune
 from epitune.cli import app
 from epitune.platform.execution import overrides
 from tests.support import ROOT
@@ -51,3 +52,12 @@ def test_links_lead_somewhere_and_commands_parse(page):
         if line.startswith("epitune "):
             _, name, *arguments = shlex.split(line, comments=True)
             commands[name].make_context(name, arguments)
+
+
+def test_every_public_name_is_in_the_reference_with_a_docstring():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    documented = set(re.findall(r"^::: epitune\.(\w+)$", reference, re.MULTILINE))
+    assert documented == {*epitune.__all__, "report", "estimators"} - {"__version__"}
+    assert set(re.findall(r"`epitune\.simulators\.(\w+)`", reference)) == set(epitune.simulators.__all__)
+    for module in (epitune, epitune.report, epitune.estimators):
+        assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
