@@ -231,8 +231,8 @@ class DataSampler(HistoryMatching[DataEmulation]):
             each[0] = effort * max(_REPLICATES * series.scatter / (1 if last else 2), 1)
             centre[0] = effort * (POOLED if last and series.synthetic else _FEWEST)
         if emulation.targets is not None:
-            around, at_best = emulation.targets.replicates(wave.best, wave.candidates, len(self.waves))
-            each = np.maximum(each, self.evaluator.by_group(around / points))
+            around, at_best = emulation.targets.replicates(wave.best, wave.candidates, points, len(self.waves))
+            each = np.maximum(each, self.evaluator.by_group(around))
             centre = np.maximum(centre, self.evaluator.by_group(at_best))
         return each, centre
 

@@ -151,7 +151,7 @@ class HistoryMatching(BatchSampler, Generic[E]):
     def plan(self, results: Sequence[Result]) -> Sequence[Proposal]:
         left = self.budget - spent(results)
         if not results:
-            return self._scan(2, left)
+            return self._scan(1 if self.space.model.deterministic else 2, left)
         if results[-1].stage == "check":
             if not self.settled or self.passes(results[-1]):
                 return []

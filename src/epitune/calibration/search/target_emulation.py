@@ -26,6 +26,7 @@ _STRAIGHT = 25.0
 _RESOLUTION = 1 / 8
 # Rounds grow by at least this factor, and so reach their full size by this wave.
 _GROWTH, _FULL_BY = 3.0, 5
+_RUNS_IN_A_TAIL = 2
 # A denominator is emulated through its logarithm, after adding this share of its mean.
 _DENOMINATOR_OFFSET = 0.05
 
@@ -37,6 +38,7 @@ class TargetEmulation:
         self, estimators: Sequence[Estimator], region: Region, positions: Floats, results: Sequence[Result]
     ) -> None:
         self._features = region.features
+        self._tails = np.array([1.0 if each.quantile is None else _tail(each.quantile) for each in estimators])
         self._estimates = [[result.estimates[index] for result in results] for index in range(len(estimators))]
         fitted = [_fit(*pair, region.features(positions)) for pair in zip(estimators, self._estimates, strict=True)]
         self._processes = [process for process, _ in fitted]
@@ -83,8 +85,8 @@ class TargetEmulation:
         for_precision = sds**2 * (goals**-2 - np.maximum(errors, goals) ** -2)
         return np.maximum(for_precision, self.least_replicates(best) - self.replicates_made)
 
-    def replicates(self, best: Floats, particles: Floats, wave: int) -> tuple[Floats, Floats]:
-        """For each target, the next round's replicates over the plausible points, and at the best one.
+    def replicates(self, best: Floats, particles: Floats, points: int, wave: int) -> tuple[Floats, Floats]:
+        """For each target, the next round's replicates at each of its plausible `points`, and at the best one.
 
         A last round spends half at the best point, where they count whatever the response's shape.
         """
@@ -94,7 +96,13 @@ class TargetEmulation:
         to_finish = 1.5 * np.maximum(self.lacking(best), sds**2)
         shares = np.minimum(np.maximum(to_shrink / (to_finish + 1e-300), _GROWTH ** (wave - _FULL_BY)), 1.0)
         totals = shares * to_finish
-        return totals * (1 - shares / 2), totals * shares / 2
+        each = np.maximum(totals * (1 - shares / 2) / points, self._tails * self.noisy)
+        return each, np.maximum(totals * shares / 2, each)
+
+
+def _tail(quantile: float) -> float:
+    """The replicates that a point needs for its sample quantile to be nearly unbiased."""
+    return _RUNS_IN_A_TAIL / min(quantile, 1 - quantile)
 
 
 def _penalty(squares: Floats) -> Floats:
@@ -104,12 +112,15 @@ def _penalty(squares: Floats) -> Floats:
 
 def _fit(estimator: Estimator, estimates: Sequence[Estimate], features: Floats) -> tuple[GaussianProcess, bool]:
     """A target's process, and whether it has noise."""
-    replicates, residuals, sds, denominators = np.array(
-        [(max(each.replicates, 1), each.residual, each.residual_sd, each.denominator) for each in estimates]
-    ).T
-    rounding = 1e-12 * (np.abs(residuals) + np.abs(estimator.value * denominators))
+    fields = [(max(each.replicates, 1), each.residual, each.residual_sd, each.denominator) for each in estimates]
+    replicates, residuals, sds, denominators = np.array(fields).T
+    if estimator.quantile is not None:
+        misses, spreads = np.array([(each.mean - estimator.value, each.sd) for each in estimates]).T
+        # A quantile's residual is unbiased but flat a few SDs from the target, where the sample's own must lead.
+        if replicates @ np.abs(misses) >= replicates @ spreads / 2 or not denominators.any():
+            residuals, sds, denominators = misses, spreads, np.ones(len(misses))
     least = estimator.least_sd(estimates) if (replicates > 1).any() else 0.0
-    noisy = bool(least or (sds > rounding).any())
+    noisy = bool(least or sds.any())
     if (noisy or not denominators.all()) and np.ptp(denominators):
         # Dividing by a point's own denominator would bias a ratio, so the divisor is a smooth fit to them all.
         offset = _DENOMINATOR_OFFSET * np.abs(denominators).mean()

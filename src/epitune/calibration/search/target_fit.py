@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epitune.calibration.evaluation.estimates import CHECK_SE, FINEST_SE, LEAST_CHECK, chance_within
+from epitune.calibration.evaluation.estimates import CHECK_SE, FINEST_SE, LEAST_CHECK, RUNS_FOR_RARE_EVENTS, chance_within, rare_event_notes
 from epitune.calibration.evaluation.evaluator import Evaluator, Sample
 from epitune.calibration.evaluation.fit_dataset import MONTE_CARLO_ERROR, NUMERICAL_ERROR, Solution
 from epitune.calibration.evaluation.sampler import Result, spent
@@ -45,9 +45,10 @@ class TargetSampler(HistoryMatching[TargetEmulation]):
 
     def usable(self, results: Sequence[Result]) -> Mask:
         known = np.array([[math.isfinite(each.residual) for each in result.estimates] for result in results])
-        defined = np.array([[each.denominator != 0 for each in result.estimates] for result in results])
+        sizes = np.array([[abs(each.denominator) for each in result.estimates] for result in results])
+        quantiles = np.array([each.quantile is not None for each in self.evaluator.estimators])
         # A ratio with nothing in its denominator still counts among the others, or they would be biased.
-        return known.all(axis=1) & (known & defined).any(axis=0).all()
+        return known.all(axis=1) & ((known & (sizes > 0)).any(axis=0) | quantiles).all()
 
     def failed(self, result: Result) -> bool:
         return any(math.isnan(each.residual) for each in result.estimates)
@@ -103,18 +104,22 @@ class TargetSampler(HistoryMatching[TargetEmulation]):
         return True
 
     def replicates(self, wave: TargetWave, points: int) -> tuple[Floats, Floats]:
-        around, centre = wave.emulation.replicates(wave.best, wave.candidates, self._age)
+        around, centre = wave.emulation.replicates(wave.best, wave.candidates, points, self._age)
         # Two replicates show noise that the first round missed.
-        return np.array(self.evaluator.by_group(around / points)), np.maximum(self.evaluator.by_group(centre), 2)
+        return np.array(self.evaluator.by_group(around)), np.maximum(self.evaluator.by_group(centre), 2)
 
     def check_replicates(self, wave: TargetWave) -> Floats:
         emulation = wave.emulation
         wanted = np.maximum((emulation.sds(wave.best) / CHECK_SE) ** 2, emulation.least_replicates(wave.best))
-        return np.maximum(self.evaluator.by_group(wanted), LEAST_CHECK)
+        for_rare_events = emulation.noisy * (RUNS_FOR_RARE_EVENTS - _replicates_near(wave))
+        return np.maximum(self.evaluator.by_group(np.maximum(wanted, for_rare_events)), LEAST_CHECK)
 
     def passes(self, check: Result) -> bool:
-        evaluator = self.evaluator
-        return bool(np.all(np.abs(check.means - evaluator.values) <= evaluator.tolerances + _CHECK_Z * check.errors))
+        evaluator, wave = self.evaluator, self.waves[-1]
+        sds, counts = np.array([(each.sd, max(each.replicates, 1)) for each in check.estimates]).T
+        # A rare event that only the check met must not excuse the miss that it causes.
+        errors = np.minimum(sds / evaluator.tolerances, 2 * wave.emulation.sds(wave.best)) / np.sqrt(counts)
+        return bool(np.all(np.abs(check.means - evaluator.values) / evaluator.tolerances <= 1 + _CHECK_Z * errors))
 
     @property
     def _age(self) -> int:
@@ -147,6 +152,10 @@ def solution_of(matching: TargetSampler, check: Result, sample: Sample) -> Solut
         if ends := [f"{f.name} from {f}" for f, at in zip(space.factors, at_an_end, strict=True) if at and not failure]:
             notes.append(f"The interval ends at the edge of the range, {listed(ends)}, and may go on beyond it.")
     notes += choices_note(space.factors, check.params)
+    means = [each.quantile is None and not each.exact for each in matching.evaluator.estimators]
+    if any(means) and not space.model.deterministic and not failure:
+        runs = _replicates_near(last) + [each.replicates for each in check.estimates]
+        notes += rare_event_notes(runs[means].min())
     interval = space.intervals(np.where(ranged, low, last.best), np.where(ranged, high, last.best))
     meaning = MONTE_CARLO_ERROR if last.emulation.noisy.any() or failure else NUMERICAL_ERROR
     return Solution(check.params, interval, check.estimates, not failure, notes, meaning)
@@ -199,6 +208,13 @@ def _correlation(evaluator: Evaluator, check: Sample) -> Floats:
             correlation[np.ix_(group, group)] = _SHARED_ERROR * unit @ unit.T
     np.fill_diagonal(correlation, 1.0)
     return correlation
+
+
+def _replicates_near(wave: TargetWave) -> Floats:
+    """For each target, the replicates at the best point that would be worth as much as all the runs."""
+    emulation = wave.emulation
+    worth = (emulation.sds(wave.best) / np.maximum(_at_best(wave)[1], _NOISELESS_ERROR)) ** 2
+    return np.where(emulation.noisy, np.minimum(worth, emulation.replicates_made), emulation.replicates_made)
 
 
 def _at_best(wave: TargetWave) -> tuple[Floats, Floats]:
