@@ -90,11 +90,10 @@ def _weekly_sir(people, seeds, step):
         incidence = []
         for _ in range(84):
             incidence.append(step(rng, susceptible, -np.expm1(-beta * infectious / people)))
-            infectious = infectious + incidence[-1] - step(rng, infectious, -math.expm1(-1 / period))
+            infectious = infectious + incidence[-1] - step(rng, infectious, -np.expm1(-1 / period))
             susceptible = susceptible - incidence[-1]
-        return {
-            "cases": reporting * np.moveaxis(np.reshape(incidence, (12, 7, *np.shape(susceptible))).sum(axis=1), 0, -1)
-        }
+        weeks = np.reshape(incidence, (12, 7, *np.shape(susceptible))).sum(axis=1)
+        return {"cases": (reporting * weeks).T}
 
     return et.simulator(weekly_sir)
 

@@ -21,10 +21,10 @@ from epitune.platform.model.outputs import Floats
 INTERVAL_MEANING = "95% interval from stochastic variation in the data, if the model is right"
 # How rare a misfit or a conflict must be by chance before it is reported.
 _RARE = 0.002
-# An SD above this share of the range gives an interval as wide as the range.
+# An SD above this share of the range gives an interval as wide as the range; twice it, wherever the fit lies.
 _OPEN_SD = 0.25
-# A parameter is tied to an open one if leaving the others free multiplies its variance by this.
-_TIED = 100.0
+# A parameter is tied to an open one if leaving the others free multiplies its SD by this.
+_TIED = 10.0
 # Within this share of an SD, a fit is at the edge of its range.
 _AT_THE_EDGE = 0.02
 # Streaks count if their correlation is this many standard errors, and the misses are this share of the data.
@@ -83,16 +83,19 @@ class _Findings:
         return self._series.runs[0]
 
     def _linearise(self) -> None:
-        """The whitened residuals at the fit, their slopes in each parameter with a range, and those ones' SDs."""
+        """The whitened residuals at the fit, their slopes in each parameter that has one, and the SDs of all."""
         wave, region = self._wave, self._wave.survey.region
-        self._ranged = np.flatnonzero([not factor.choices for factor in self._space.factors])
-        steps = _STEP * np.diag(region.high - region.low)[self._ranged]
+        self._ranged = np.array([not factor.choices for factor in self._space.factors])
+        self._sloped = self._ranged & wave.survey.movable
+        steps = _STEP * np.diag(region.high - region.low)[self._sloped]
         self._residuals, *moved = wave.emulation.residuals(np.vstack([wave.best, wave.best + steps, wave.best - steps]))
         ahead, behind = np.reshape(moved, (2, len(steps), len(self._residuals)))
         self._slopes = (ahead - behind).T / (2 * steps.sum(axis=1))
         # The ranges themselves bound what the data leave open.
         _, singular, axes = np.linalg.svd(np.vstack([self._slopes, np.eye(len(steps))]), full_matrices=False)
-        self._sds = np.linalg.norm(axes.T / singular, axis=1)
+        self._sds, self._sds_alone = np.zeros((2, self._space.size))
+        self._sds[self._sloped] = np.linalg.norm(axes.T / singular, axis=1)
+        self._sds_alone[self._sloped] = 1 / np.hypot(np.linalg.norm(self._slopes, axis=0), 1)
 
     def _judge_search(self) -> None:
         if self._sampler.out_of_budget:
@@ -146,7 +149,6 @@ class _Findings:
         low, high = limits[:, 0].min(axis=0), limits[:, 1].max(axis=0)
         estimated = any(self._series.sizes) or misfit > 1
         widening = math.sqrt(misfit) * (t95(self._spare) / math.sqrt(CHI_SQUARE_95) if estimated else 1.0)
-        ranged = np.isin(np.arange(space.size), self._ranged)
         for factor, least, most in zip(space.factors, *space.numbers(np.array([low, high])), strict=True):
             if factor.choices and least != most:
                 others = [show_value(factor.value(end)) for end in (least, most)]
@@ -154,7 +156,7 @@ class _Findings:
                     f"The data do not decide {factor.name}: {listed(others)} fit about as well. study.posterior weighs "
                     "the choices."
                 )
-        return space.intervals(*(best + ranged * widening * (end - best) for end in (low, high)))
+        return space.intervals(*(best + self._ranged * widening * (end - best) for end in (low, high)))
 
     def _judge_scalars(self) -> None:
         for estimator, check in zip(self._sampler.evaluator.estimators, self._check.estimates, strict=True):
@@ -179,7 +181,7 @@ class _Findings:
             informative = directions[:, singular > 1 / _OPEN_SD]
             return float(((self._residuals[rows] @ informative) ** 2).sum()), informative.shape[1]
 
-        if len(groups) < 2 or not self._ranged.size or not self._sampler.settled:
+        if len(groups) < 2 or not self._sloped.any() or not self._sampler.settled:
             return
         excess, degrees = np.sum([explained(rows) for rows in groups], axis=0) - explained(slice(None))
         if degrees > 0 and special.chdtrc(degrees, max(excess, 0.0)) < _RARE:
@@ -191,18 +193,19 @@ class _Findings:
             )
 
     def _judge_parameters(self) -> None:
-        factors, is_open = [self._space.factors[index] for index in self._ranged], self._sds > _OPEN_SD
-        for factor, at, sd in zip(factors, self._wave.best[self._ranged], self._sds, strict=True):
-            ends = self._space.snapped(np.outer([0.0, 1.0], np.ones(self._space.size)))[
-                :, self._space.factors.index(factor)
-            ]
-            if not is_open.any() and np.abs(at - ends).min() <= _AT_THE_EDGE * sd:
+        factors, sds = self._space.factors, self._sds
+        ends = self._space.snapped(np.outer([0.0, 1.0], np.ones(len(factors))))
+        at_an_end = np.abs(self._wave.best - ends).min(axis=0) <= _AT_THE_EDGE * sds + 1e-9
+        whole = [self.interval[name] == limits for name, limits in self._space.intervals(*ends).items()]
+        is_open = self._ranged & (whole | (sds > np.where(at_an_end, _OPEN_SD, 2 * _OPEN_SD)))
+        for factor, at, flagged in zip(factors, self._wave.best, at_an_end & self._ranged, strict=True):
+            if flagged and not is_open.any():
                 self.failures.append(
                     f"The fit is at the {'low' if at < 0.5 else 'high'} edge of the range of {factor.name}, {factor}, "
                     "and the best value may lie beyond it. Widen the range in vary=."
                 )
         if is_open.any():
-            involved = is_open | (self._sds**2 * np.sum(self._slopes**2, axis=0) > _TIED)
+            involved = is_open | (sds > _TIED * self._sds_alone)
             names = [factor.name for factor, each in zip(factors, involved, strict=True) if each]
             combined = ", in the right combination. Fix one, or add a target that differs" * (len(names) > 1)
             self.cautions.append(

@@ -33,13 +33,13 @@ LogPrior = Callable[[Floats], Floats]
 _TARGET_VARIANCE = 1 / 1.96**2
 # The plausible region leaves out this share of the likelihood; its bulk, where the emulator must be good, this share.
 _LEFT_OUT, _OUTSIDE_THE_BULK = 1e-3, 0.1
-# The emulator is good enough when its SD is this share of the data's, which widens an interval by 2%.
-_GOOD_ERROR = 0.2
+# The emulator is good enough when its SD is this share of the data's. A synthetic likelihood is rougher anyway.
+_GOOD_ERROR, _GOOD_SYNTHETIC_ERROR = 0.1, 0.2
 # The last wave may better the best deviance by this much. With no scatter, far less costs little.
 _LAST_GAIN, _LAST_GAIN_IF_EXACT = 1.0, 0.05
 # Below this error the next round may be the last, and is given full size.
 _NEARLY_GOOD = 1.0
-# Replicates at each point of a last round, if the data's variance were all the model's. Earlier rounds have half.
+# Replicates at each point of a last round, if the data's variance were all the model's. Earlier rounds have a third.
 _REPLICATES = 10
 # Runs in the check, likewise; and the fewest that show a model's scatter.
 _CHECK, _FEWEST = 500, 20
@@ -210,7 +210,9 @@ class DataSampler(HistoryMatching[DataEmulation]):
         # The noise and the scatter were measured at the last best point, which must therefore be about as good.
         gain = np.subtract(*emulation.loss(np.array([series.positions[0], wave.best])))
         noisy = series.stochastic or (emulation.targets is not None and emulation.targets.noisy.any())
-        if gain > (_LAST_GAIN * self.space.size if noisy else _LAST_GAIN_IF_EXACT) or self.error(wave) > _GOOD_ERROR:
+        if gain > (_LAST_GAIN * self.space.size if noisy else _LAST_GAIN_IF_EXACT):
+            return False
+        if self.error(wave) > (_GOOD_SYNTHETIC_ERROR if series.synthetic else _GOOD_ERROR):
             return False
         if series.synthetic and len(series.runs[0]) < POOLED / 2:
             return False
@@ -228,7 +230,7 @@ class DataSampler(HistoryMatching[DataEmulation]):
             last = self.error(wave) < _NEARLY_GOOD
             growth = min(_GROWTH ** max(len(self.waves) - _SLOW_FROM, 0), _MOST_GROWTH)
             effort = growth / max(emulation.surviving, _LEAST_SURVIVING)
-            each[0] = effort * max(_REPLICATES * series.scatter / (1 if last else 2), 1)
+            each[0] = effort * max(_REPLICATES * series.scatter, 3) / (1 if last else 3)
             centre[0] = effort * (POOLED if last and series.synthetic else _FEWEST)
         if emulation.targets is not None:
             around, at_best = emulation.targets.replicates(wave.best, wave.candidates, points, len(self.waves))

@@ -43,6 +43,8 @@ _NOISE_DRAWS = 4
 _LEAST_COUNT_VARIANCE = 0.25
 # Noise is at least this share of the data's size, and no combination is surer than this share of its parts' variances.
 _LEAST_NOISE, _JITTER = 1e-6, 0.002
+# So many curves are given a shape. It nearly repeats their sums, so it gets more jitter. A curve's floor, as a share.
+_MOST_CURVES, _SHAPE_JITTER, _FLAT = 3, 0.02, 1e-3
 # Unknown noise is tried at these shares of what it would be if the model had no scatter.
 _SIZE_SHARES = np.r_[0.0, np.geomspace(0.01, 2.0, 13)]
 # With fewer values than this beyond the parameters, and no likelihood, the model's scatter is all the noise there is.
@@ -52,7 +54,9 @@ _LEAST_SPARE = 3
 class Scale:
     """Sums neighbouring values into about `blocks` sums, or none, and takes their asinh.
 
-    `strands` and `series` have the sums' places for each time course and for each `Observed`.
+    With `blocks`, each curve's total, middle and width follow the sums. An early or a late outbreak has the same total
+    and width, which no straight combination of the sums would show. `strands` has the places of each time course's
+    sums, and `series` all the places of each `Observed`.
     """
 
     def __init__(self, panel: Panel, blocks: int | None = None) -> None:
@@ -61,23 +65,44 @@ class Scale:
         parts = [np.array_split(strand, max(round(share * len(strand)), 1)) for strand in panel.strands]
         groups = [group for part in parts for group in part]
         self._order, self._starts = np.concatenate(groups), np.cumsum([0, *map(len, groups[:-1])])
-        self.size, self.firsts = len(groups), self._order[self._starts]
-        self.strands = np.split(np.arange(self.size), np.cumsum([len(part) for part in parts])[:-1])
-        self.series = [np.flatnonzero(np.isin(self.firsts, columns)) for columns in panel.columns]
-        data, self._units, self.least_variances = self.sums(panel.values), np.ones(self.size), np.zeros(self.size)
-        for matched, rows in zip(panel.series, self.series, strict=True):
+        self.strands = np.split(np.arange(len(groups)), np.cumsum([len(part) for part in parts])[:-1])
+        curves = [
+            at
+            for at in panel.strands
+            if len(at) >= LEAST_LENGTH and 0 <= panel.values[at].min() < panel.values[at].max()
+        ]
+        self._curves = curves[:_MOST_CURVES] if blocks else []
+        firsts = [group[0] for group in groups] + [at[0] for at in self._curves for _ in range(3)]
+        self.size, self.series = len(firsts), [np.flatnonzero(np.isin(firsts, columns)) for columns in panel.columns]
+        self._values, data = panel.values, self.sums(panel.values)
+        self._units, self._least_variances = np.ones(len(groups)), np.zeros(len(groups))
+        for matched, places in zip(panel.series, self.series, strict=True):
+            rows = places[places < len(groups)]
             values, largest = data[rows], np.abs(data[rows]).max() or 1.0
             counts = matched.likelihood.counted or (values.min() >= 0 and not (values % 1).any())
             unit = _STRAIGHT * (1.0 if counts else np.abs(np.diff(values)).sum() / len(values) or largest)
             # A few values have no shape for a logarithm to straighten. Around its unit, asinh bends as a root does.
             self._units[rows] = unit if len(matched.values) >= LEAST_LENGTH else np.maximum(np.abs(values), unit)
-            self.least_variances[rows] = _LEAST_COUNT_VARIANCE if counts else (_LEAST_NOISE * largest) ** 2
+            self._least_variances[rows] = _LEAST_COUNT_VARIANCE if counts else (_LEAST_NOISE * largest) ** 2
 
     def sums(self, values: Floats) -> Floats:
         return np.add.reduceat(values[..., self._order], self._starts, axis=-1)
 
     def __call__(self, values: Floats) -> Floats:
-        return np.arcsinh(self.sums(values) / self._units)
+        parts = [np.arcsinh(self.sums(values) / self._units)]
+        for at in self._curves:
+            # The floor gives a run with no cases a shape too.
+            heights, steps = np.maximum(values[..., at], _FLAT * self._values[at].mean()), np.arange(len(at))
+            total = heights.sum(axis=-1)
+            middle = heights @ steps / total
+            variance = heights @ steps**2 / total - middle**2 + 1 / 12
+            parts.append(np.log(np.stack([total, middle + 1, variance], axis=-1)))
+        return np.concatenate(parts, axis=-1)
+
+    def raised(self, variances: Floats, mean: Floats) -> Floats:
+        """These variances of values near `mean`, raised so that no value or combination is taken as certain."""
+        sums = np.maximum(variances[: len(self._units)], self._least_variances * self.slopes(mean) ** 2)
+        return np.r_[(1 + _JITTER) * sums, (1 + _SHAPE_JITTER) * variances[len(sums) :] + _LEAST_NOISE**2]
 
     def slopes(self, values: Floats) -> Floats:
         return 1 / np.hypot(self.sums(values), self._units)
@@ -215,8 +240,7 @@ class SeriesEmulation:
         noisy = [blocks(self._with_noise(rows, sizes)) for rows in self._near]
         deviations = _deviations([draw for draws in noisy for draw in draws])
         covariance, crowding = deviations.T @ deviations, min(blocks.size / self.freedom, 1.0)
-        least = blocks.least_variances * blocks.slopes(self.runs[0].mean(axis=0)) ** 2
-        variances = (1 + _JITTER) * np.maximum(covariance.diagonal(), least)
+        variances = blocks.raised(covariance.diagonal(), self.runs[0].mean(axis=0))
         covariance *= 1 - crowding**2
         np.fill_diagonal(covariance, variances)
         # An estimated covariance overstates the precision (Hartlap et al. 2007) and adds error of its own.

@@ -81,7 +81,7 @@ class Survey:
         """A local minimum of a smooth `loss`, which is at least 0."""
         space = self.region.space
         best = space.snapped(start[None])[0]
-        for free in (self._movable(), ~space.discrete)[: 1 + bool((self._movable() & space.discrete).any())]:
+        for free in (self.movable, ~space.discrete)[: 1 + bool((self.movable & space.discrete).any())]:
             first = float(loss(best[None])[0])
             if 0 < first < math.inf:
                 found = self._optimise(functools.partial(_tamed, loss, min(first, 1.0)), best, free, self.region)
@@ -93,7 +93,7 @@ class Survey:
 
         The first of `start` always counts.
         """
-        space, free = self.region.space, self._movable()
+        space, free = self.region.space, self.movable
         inside = space.snapped(np.vstack([start, self.sample(score, cutoff, self.scatter(start))]))
         inside = inside[self._within(score, cutoff, inside)[0]]
         # Steps suit the set's own shape, where enough particles show it.
@@ -122,7 +122,9 @@ class Survey:
         rows, _ = self._within(score, cutoff, path)
         return path[rows[0]] if rows.size else start
 
-    def _movable(self) -> Mask:
+    @property
+    def movable(self) -> Mask:
+        """The parameters in which the emulator has a slope."""
         space = self.region.space
         low, high = space.numbers(np.array([self.region.low, self.region.high]))
         return ~space.discrete | (~space.unordered & (high - low >= _MANY_VALUES))

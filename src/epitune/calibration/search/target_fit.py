@@ -7,7 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epitune.calibration.evaluation.estimates import CHECK_SE, FINEST_SE, LEAST_CHECK, RUNS_FOR_RARE_EVENTS, chance_within, rare_event_notes
+from epitune.calibration.evaluation.estimates import (
+    CHECK_SE,
+    FINEST_SE,
+    LEAST_CHECK,
+    RUNS_FOR_RARE_EVENTS,
+    chance_within,
+    rare_event_notes,
+)
 from epitune.calibration.evaluation.evaluator import Evaluator, Sample
 from epitune.calibration.evaluation.fit_dataset import MONTE_CARLO_ERROR, NUMERICAL_ERROR, Solution
 from epitune.calibration.evaluation.sampler import Result, spent
@@ -27,6 +34,9 @@ _CHECK_Z = 2.5
 _APART, _AS_GOOD = 0.3, 0.25
 # A parameter is also undetermined if its interval covers this share of its range.
 _MOST_OF_A_RANGE = 0.7
+# Solutions closer than this, as on one step of a whole-number output, widen the intervals and need no warning.
+_WORTH_A_WARNING = 0.1
+_SOLUTIONS = "range of the plausible solutions"
 # With no noise, far smaller differences are real.
 _NOISELESS_SCALE = 0.04
 # Other solutions are believed from the first of these waves if they are this well known, and from the second anyway.
@@ -134,6 +144,7 @@ def solution_of(matching: TargetSampler, check: Result, sample: Sample) -> Solut
     space, last = matching.space, matching.waves[-1]
     failure = _failure(matching, check)
     notes = [failure] if failure else []
+    meaning = MONTE_CARLO_ERROR if last.emulation.noisy.any() or failure else NUMERICAL_ERROR
     low, high = _confidence_limits(matching, last, sample)
     wide, ranged = matching.wide or last, np.array([not factor.choices for factor in space.factors])
     solutions = matching.solutions(wide, well_known=not (matching.wide or matching.has_spare_parameters))
@@ -144,7 +155,8 @@ def solution_of(matching: TargetSampler, check: Result, sample: Sample) -> Solut
         cutoff = max(1.0, float(_at_best(wide)[0].max()))
         least, most = wide.extent(wide.emulation.implausibility, cutoff, wide.candidates)
         low, high = np.minimum(low, least), np.maximum(high, most)
-        if not failure:
+        meaning = _SOLUTIONS
+        if not failure and (matching.has_spare_parameters or (spreads * ranged).max() > _WORTH_A_WARNING):
             notes.append(undetermined_note(space, spreads * ranged, solutions))
             warn(notes[-1])
     else:
@@ -157,7 +169,6 @@ def solution_of(matching: TargetSampler, check: Result, sample: Sample) -> Solut
         runs = _replicates_near(last) + [each.replicates for each in check.estimates]
         notes += rare_event_notes(runs[means].min())
     interval = space.intervals(np.where(ranged, low, last.best), np.where(ranged, high, last.best))
-    meaning = MONTE_CARLO_ERROR if last.emulation.noisy.any() or failure else NUMERICAL_ERROR
     return Solution(check.params, interval, check.estimates, not failure, notes, meaning)
 
 
