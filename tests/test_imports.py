@@ -20,7 +20,8 @@ MAY_IMPORT = {
     "emulation": {"platform"},
     "calibration": {"platform", "emulation", "optuna"},
     "sensitivity": {"platform", "emulation", "SALib"},
-    "study": {"loading", "platform", "calibration", "sensitivity", "report"},
+    "fitted": {"loading", "platform", "calibration"},
+    "study": {"fitted", "loading", "platform", "calibration", "sensitivity", "report"},
     "loading": {"platform", "calibration", "sensitivity"},
     "cli": {"loading", "platform", "calibration", "sensitivity", "report", "simulators", "study"},
 }

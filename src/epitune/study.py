@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
+from epitune.fitted import held_key, holding_of, simulator_of
 from epitune.platform.cluster.ray_pool import RayPool
 from epitune.platform.errors import EpituneError, whole_number
 from epitune.platform.execution import overrides
@@ -21,7 +22,7 @@ from epitune.platform.execution.status import stored_results
 from epitune.platform.execution.step import Setting, Step, open_step
 from epitune.platform.garbage import collecting_seldom
 from epitune.platform.model.draws import is_joint
-from epitune.platform.model.simulator import Simulator, require_simulator
+from epitune.platform.model.simulator import Simulator
 from epitune.platform.plain import to_json
 from epitune.platform.runner import OnError
 from epitune.platform.storage.store import open_store
@@ -45,12 +46,18 @@ if TYPE_CHECKING:
 class Study:
     """A folder of results and the workers that fill it. Running a script again costs only what is new.
 
-    By default, replicates run on a private local Ray that uses every allowed core and starts when first needed.
-    `address` attaches to a cluster instead, and `workers` caps the number of actors. `workers=0` runs in this process,
-    for debuggers. The numbers depend on `seed` and on none of the others.
+        with et.Study("results/flu", seed=1) as study:
+            runs = study.simulate(model)
 
-    One replicate is repeated in another process, where that is cheap, to check that a new model is reproducible and
-    that stored runs are still the model's. `verify=True` repeats more, whatever it costs; `verify=False` repeats none.
+    Args:
+        path: The folder, which is made if need be.
+        seed: The numbers depend on this, and on none of the other arguments.
+        workers: The most Ray actors; by default one for each allowed core. Zero runs in this process, for debuggers.
+        address: A Ray cluster to attach to. By default a private local Ray starts when it is first needed.
+        progress: Whether to show progress on standard error.
+        verify: By default one replicate is repeated in another process, where that is cheap, to check that a new model
+            is reproducible and that stored runs are still the model's. True repeats more, whatever that costs, and
+            False repeats none.
     """
 
     def __init__(
@@ -95,7 +102,8 @@ class Study:
     ) -> xr.Dataset:
         """Run replicates of each scenario at each point of the grid.
 
-            runs = study.simulate(fit, 500, scenarios={"base": {}, "masks": {"masked": 0.6}}, vary={"days": (4, 9)})
+            scenarios = {"baseline": {}, "masks": {"masked": 0.6}}
+            runs = study.simulate(fit, 500, scenarios=scenarios, vary={"days": (4, 9)})
 
         Args:
             model: A simulator, or a fit for its fitted model. With a posterior, each replicate takes one of its draws.
@@ -115,7 +123,7 @@ class Study:
             name: The result file's name; by default one made from the request.
         """
         posterior = model if is_joint(model) and hasattr(model, "model") else None
-        simulator = _simulator(model if posterior is None else posterior.model)
+        simulator = simulator_of(model if posterior is None else posterior.model)
         request = Request(
             simulator,
             self.seed,
@@ -125,7 +133,7 @@ class Study:
             grid=grid,
             vary=vary,
             posterior=posterior,
-            holding=None if hold is None else _holding(hold, simulator),
+            holding=None if hold is None else holding_of(hold, simulator),
             outputs=outputs,
             precision=precision,
             budget=budget,
@@ -147,15 +155,25 @@ class Study:
         on_error: OnError = "raise",
         name: str | None = None,
     ) -> Fit:
-        """Find values of the parameters in `vary` at which the model meets `target`: one target or a list.
+        """Find parameter values at which the model meets its targets.
 
-        `sampler` is any Optuna sampler, for the search. `budget` caps the replicates. `timeout` is in seconds a
-        replicate. With `on_error="record"`, failed replicates are left out and reported, unless they are too many.
+            fit = study.calibrate(model, vary={"beta": (0.01, 2.0)}, target=et.R0(2.5))
+
+        Args:
+            model: A simulator, or a fit for its fitted model.
+            target: An `R0`, a `Target` or an `Observed`, or a list of them.
+            vary: Parameter to a `(low, high)` range, a list of choices or a `scipy.stats` distribution. By default,
+                what the model's R0 definition says to vary.
+            sampler: Any Optuna sampler, to choose the first points of the search.
+            budget: The most runs to spend. If they run out, the fit has what was reached and is not `converged`.
+            timeout: Seconds that one replicate may take.
+            on_error: With `"record"`, failed replicates are left out and reported, unless they are too many.
+            name: The result file's name; by default one made from the request.
         """
         with collecting_seldom():
             from epitune.calibration.calibrate import calibrate
 
-        model = _simulator(model)
+        model = simulator_of(model)
         arguments: dict[str, Any] = {"target": target, "vary": vary, "sampler": sampler, "budget": budget}
         with self._step("calibrate", self._stored(model), name, arguments, timeout, on_error) as step:
             with self._open().store.writing():
@@ -216,7 +234,7 @@ class Study:
         with collecting_seldom():
             from epitune.calibration.posterior.inference import posterior
 
-        model = _simulator(model)
+        model = simulator_of(model)
         arguments: dict[str, Any] = {"vary": vary, "target": target, "particles": particles, "budget": budget}
         # Only if given, so that steps from before these options keep their names.
         arguments |= {
@@ -247,33 +265,42 @@ class Study:
         on_error: OnError = "raise",
         name: str | None = None,
     ) -> Sensitivity:
-        """Find how much each parameter in `vary` moves each output.
+        """Find how much each input moves each output.
 
-        `method="sobol"` shares out the variance; `"emulator"` does so from at most `budget` runs, which may be a few
-        hundred. `"prcc"`, `"pawn"` and `"delta"` also take joint draws for `vary`. `samples` counts the design's base
-        samples, and `replicates` the runs at each point. `second_order` adds pairs, and `groups` maps a name to
-        parameters that get one index together.
+            vary = {"beta": (0.1, 0.5), "days": (3, 9)}
+            result = study.sensitivity(model, vary=vary, method="emulator", budget=500)
+            result.indices["final_size"].sel(measure="ST")
 
-        `hold` is a fit whose target is kept fixed across the design, and may itself be varied, as `"R0"`. With
-        `precision`, the samples double until every interval's half-width is below it or `budget` runs are spent.
-        `timeout` and `on_error` are as in `calibrate`.
-
-            sens = study.sensitivity(model, vary={"beta": (0.1, 0.5), "days": (3, 9)}, method="emulator", budget=500)
-            sens.indices["final_size"].sel(measure="ST")
+        Args:
+            model: A simulator, or a fit for its fitted model.
+            vary: Input to a range, choices or a distribution. `"prcc"`, `"pawn"` and `"delta"` also take joint draws.
+            outputs: The outputs to analyse; by default all.
+            method: `"sobol"` shares out the variance, and `"emulator"` does so from a few hundred runs. The others
+                are `"efast"`, `"rbd_fast"`, `"morris"`, `"prcc"`, `"pawn"`, `"delta"` and `"oat"`.
+            samples: The design's base samples.
+            replicates: The runs at each point.
+            hold: A fit whose targets are kept fixed across the design. A target may itself be varied, as `"R0"`.
+            second_order: Whether to give indices of pairs too.
+            groups: Name to inputs that get one index together.
+            precision: Double the samples until every interval's half-width is below this.
+            budget: The most runs to spend.
+            timeout: Seconds that one replicate may take.
+            on_error: With `"record"`, failed replicates are left out and reported, unless they are too many.
+            name: The result file's name; by default one made from the request.
         """
         with collecting_seldom():
             from epitune.platform.storage.netcdf import provenance
             from epitune.sensitivity.analysis import sensitivity
             from epitune.sensitivity.runs import save_runs
 
-        model = _simulator(model)
+        model = simulator_of(model)
         arguments: dict[str, Any] = {
             **{"vary": vary, "outputs": outputs, "method": method, "samples": samples, "replicates": replicates},
             **{"second_order": second_order, "groups": groups, "precision": precision, "budget": budget},
         }
-        holding = None if hold is None else _holding(hold, model)
+        holding = None if hold is None else holding_of(hold, model)
         draws = {"vary": vary.draws} if type(vary).__name__ == "Posterior" else {}  # type: ignore[union-attr]
-        request = [arguments | draws, None if hold is None else _held(hold)]
+        request = [arguments | draws, None if hold is None else held_key(hold)]
         with self._step("sensitivity", self._stored(model), name, request, timeout, on_error) as step:
             result = sensitivity(step.runner, model, hold=holding and holding.solver(step.runner), **arguments)
             step.runner.conclude(result.dataset.attrs)
@@ -336,31 +363,3 @@ def write_report(folder: Path, results: Sequence[Path], path: str | os.PathLike[
     if not (results := results or stored_results(folder)):
         raise EpituneError(f"The study at {folder} has no finished step to report on.")
     return report.write_report(results, folder / "report.html" if path is None else Path(path), title=folder.name)
-
-
-def _simulator(model: Any) -> Simulator:
-    """A fit stands for its fitted model."""
-    model = model.model if type(model).__name__ == "Fit" else model
-    if type(model).__name__ == "LoadedModel":  # by name, since importing `loading` would load xarray
-        from epitune.loading import NoModel
-
-        raise NoModel
-    return require_simulator(model)
-
-
-def _holding(fit: Any, model: Simulator) -> Any:
-    from epitune.calibration.hold.holder import Holding
-
-    _held(fit)
-    return Holding(fit, model)
-
-
-def _held(fit: Any) -> list[Any]:
-    """What of a fit decides the result of holding it."""
-    from epitune.calibration.fit import Fit
-
-    if isinstance(fit, Fit) and not isinstance(fit.model, Simulator):
-        raise EpituneError("hold= cannot take a loaded fit. Call study.calibrate again, which reuses the stored runs.")
-    if not isinstance(fit, Fit):
-        raise EpituneError(f"hold= takes the fit that study.calibrate returned, but it is {fit!r:.80}.")
-    return [dict(fit.params), fit.dataset.attrs.get("name")]
