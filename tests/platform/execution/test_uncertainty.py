@@ -1,6 +1,7 @@
 """`simulate` with drawn inputs and with a precision."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -167,3 +168,11 @@ def test_means_that_stop_at_a_precision_are_that_close(tmp_path):
         with et.Study(tmp_path / str(seed), seed, workers=0, progress=False) as study:
             within += abs(study.simulate(skewed, precision=4).size.mean() - 20) <= 4
     assert within >= stats.binom.ppf(0.001, seeds, 0.95)
+
+
+def test_progress_counts_each_run_of_a_precision_once(tmp_path, capsys):
+    with et.Study(tmp_path, workers=0) as study:
+        first = study.simulate(linear.with_params(noise=1), precision={"y": 0.1}).sizes["replicate"]
+        assert re.search(rf": {first} runs in [\d.]+ s\n$", capsys.readouterr().err)
+        study.simulate(linear.with_params(noise=1), precision={"y": 0.08})
+        assert capsys.readouterr().err.endswith(f", {first} reused\n")

@@ -45,6 +45,7 @@ class StoredRunner(Runner):
         self._sources: dict[str, list[str]] = {}
         self._checks: dict[tuple[int, str], ReplicateCheck] = {}
         self._notes: dict[str, None] = {}
+        self.asked_again = 0  # runs in the next request that this step has counted already
 
     def execute(
         self, model: Simulator, points: Sequence[Point], outputs: Sequence[str] | None, keep_going: bool
@@ -143,7 +144,9 @@ class StoredRunner(Runner):
         if asked.record and self.on_error == "record" and job.fingerprint in self.failure_log:
             failed, failures = self.failure_log.find(job.fingerprint, missing.points, missing.keys, *missing[-2:])
             missing = missing.within(*failed.gaps())
-        context.progress.expect(found.total, reused=int(found.sizes.sum()), failed=len(failures))
+        stored_already = int(found.sizes.sum())
+        own, self.asked_again = min(self.asked_again, stored_already), 0
+        context.progress.expect(found.total - own, reused=stored_already - own, failed=len(failures))
         if len(missing.sizes):
             stored = self._stored_model(asked.model)
             stored.announce(context.progress.say)

@@ -42,8 +42,9 @@ def _run(store: Store, step: Step, request: Request) -> xr.Dataset:
     held = _Held(request, runner) if request.holding else None
     attrs: dict[str, Any] = {"vary": to_json(request.varied)} if request.varied else {}
     warnings, stages = [], 1
-    points = held.points(plan) if held else plan.points()
+    points, counted = held.points(plan) if held else plan.points(), 0
     while request.precision is not None:
+        runner.asked_again, counted = counted, points.runs
         runs = runner.execute(request.model, points, request.outputs, keep_going=runner.on_error == "record")
         found = precision.widths(runs, request.cells, request.precision)
         attrs["precision"] = to_json({w.output: {"wanted": w.wanted, "reached": w.reached} for w in found})
@@ -57,6 +58,7 @@ def _run(store: Store, step: Step, request: Request) -> xr.Dataset:
         points = held.points(plan) if held else plan.points()
 
     terms = Terms(request.outputs, runner.timeout, keep_going=runner.on_error == "record")
+    runner.asked_again = counted
     selection, failures = runner.select(request.model, points, terms)
     attrs["rounds"] = runner.tally.rounds + stages if held else stages
     coords = _drawn_coordinates(request, plan)
