@@ -1,5 +1,6 @@
 """What holds for every method: seeds, reuse, inputs, one replicate, precision, holding, and bad input."""
 
+import re
 import warnings
 
 import numpy as np
@@ -92,7 +93,7 @@ def test_a_constant_output_is_undefined_and_says_so(method):
 
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "emulator"])
 def test_one_replicate_of_a_stochastic_model_says_what_cannot_be_known(method):
-    with pytest.warns(et.EpituneWarning, match="with one replicate chance cannot be told"):
+    with pytest.warns(et.EpituneWarning, match="with one replicate stochastic variation cannot be told"):
         result = analysed(
             linear, vary=TWO, method=method, samples=1 if method == "oat" else SMALL[method], replicates=1
         )
@@ -160,7 +161,7 @@ def test_held_values_are_solved_once_run_kept_and_shown():
 
 def test_points_out_of_reach_are_reported_before_the_design_runs():
     runner = MemoryRunner()
-    with pytest.raises(et.EpituneError, match=r"(?s)out of reach at 64 of 256 points.*All have x0 >= 0\.7[56]"):
+    with pytest.raises(et.EpituneError, match=r"(?s)out of reach at 64 of 256 points.*Where x0 is from 0\.7[56]"):
         sensitivity(
             runner, linear, vary={"x0": (0.0, 1.0), "x2": (0.0, 1.0)}, samples=64, hold=hold_at_zero(runner, most=1.5)
         )
@@ -181,7 +182,10 @@ def test_unusable_runs_are_refused_with_their_number_and_region(how, cause, repl
     with pytest.raises(et.EpituneError, match=rf"\d+ of [\d,]+ runs of fragile {cause}") as caught:
         analysed(fragile.with_params(how=how), vary=UNIT, outputs=["y"], samples=64, replicates=replicates)
     region = str(caught.value).splitlines()[1]
-    assert "x0 >= 0.7" in region and "x1 <= 0.4" in region and "x2" not in region
+    assert (
+        re.search(r"x0 is from 0\.7.* x1 is from \S+ to 0\.4|x1 is from \S+ to 0\.4.* x0 is from 0\.7", region)
+        and "x2" not in region
+    )
 
 
 def test_scattered_failures_are_not_blamed_on_a_region():
@@ -198,7 +202,7 @@ def test_an_output_not_asked_for_is_left_out_if_infinite_and_refused_if_nan():
 
 def test_an_output_described_as_sometimes_nan_is_left_out_unless_asked_for():
     model = et.simulator(fragile.function, outputs={"y": et.Output("The peak; NaN if there is none")})
-    with pytest.warns(et.EpituneWarning, match=r"y has no indices: it is NaN in \d+ of 640 runs"):
+    with pytest.warns(et.EpituneWarning, match=r"y has no indices: it is undefined in \d+ of 640 runs"):
         assert list(analysed(model.with_params(how="nan"), vary=UNIT, samples=32).indices) == ["good"]
     with pytest.raises(et.EpituneError, match="gave NaN"):
         analysed(model.with_params(how="nan"), vary=UNIT, outputs=["good", "y"], samples=32)

@@ -67,7 +67,7 @@ def test_a_parameter_that_acts_only_through_r0_does_not_matter_when_r0_is_held(t
         held = study.sensitivity(fit.model, hold=fit, **options)
         with pytest.raises(et.EpituneError, match="beta"):
             study.sensitivity(fit.model, vary={"beta": (0.1, 1.0)}, hold=fit)
-        with pytest.raises(et.EpituneError, match=r"(?s)out of reach at \d+ of \d+ points.*duration <="):
+        with pytest.raises(et.EpituneError, match=r"(?s)out of reach at \d+ of \d+ points.*duration is from"):
             study.sensitivity(fit.model, vary={"duration": (0.5, 4.0)}, samples=64, hold=fit)
     total = [float(each.indices["cases"].sel(measure="ST", parameter="duration")) for each in (free, held)]
     print(f"total index of duration: free {total[0]:.3f}, held {total[1]:.4f}")

@@ -155,7 +155,7 @@ def test_an_output_that_the_parameters_do_not_move_says_so():
     given_indices = [result for result in results if result.indices["y"].sel(measure="ST").notnull()]
     assert len(caught) + len(given_indices) == 8
     assert len(given_indices) <= 2  # one in 40 passes by chance; three of 8 would be one in 1,000
-    assert all("are rough" in repr(result) for result in given_indices)
+    assert all("too rough to rank" in repr(result) for result in given_indices)
 
 
 @given(st.integers(-30, 30), st.floats(-1e4, 1e4), st.integers(2, 5), st.integers(0, 99))

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chdtri, ndtri, stdtr
 
+from epitune.platform.failures import Mask
 from epitune.platform.model.outputs import Floats
 
 _Z_95 = 1.959964
+# Slices of the predictions in which residuals are averaged, and how often a sound emulator may seem to have a pattern.
+_SLICES, _FEWEST_POINTS_A_SLICE, _FALSE_ALARMS = 10, 15, 1e-3
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,20 @@ class Validation:
     def coverage(self) -> Floats:
         """The share of values inside their 95% prediction intervals."""
         return np.mean(np.abs(self.z_scores) <= _Z_95, axis=0)
+
+    @property
+    def has_pattern(self) -> Mask:
+        """Whether the residuals' mean depends on the prediction, as where a smooth surface rounds off a threshold.
+
+        It is the test of Hosmer and Lemeshow (1980, Commun. Stat. A 9:1043), with each slice's own variance.
+        """
+        ordered = np.take_along_axis(self.residuals, np.argsort(self.predictions, axis=0, kind="stable"), axis=0)
+        slices = np.array_split(ordered, np.clip(len(ordered) // _FEWEST_POINTS_A_SLICE, 1, _SLICES))
+        statistic = 0.0
+        for part in slices:
+            t = np.abs(part.mean(axis=0)) / np.sqrt(_variance_of_mean(part) + np.finfo(float).tiny)
+            statistic += ndtri(stdtr(len(part) - 1, -t)) ** 2
+        return np.asarray(statistic > chdtri(len(slices), _FALSE_ALARMS))
 
     @property
     def q2(self) -> Floats:

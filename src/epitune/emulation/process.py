@@ -32,6 +32,9 @@ class GaussianProcess:
     - nothing, and it is learnt, and may vary. If the values are means, give their `replicates`, and if you have them
       the replicates' sample `variances`, which are smoothed over the points.
 
+    Noise that varies makes quiet regions precise, and pulls a noisy peak towards them. With `even_noise` every run has
+    the same weight, which suits an average over the whole space.
+
     `like` is an earlier fit whose kernel is the start of tuning, or with `retune=False` is used as it is.
     Time grows with the cube of the points and memory with the square: beyond about 3,000, add replicates instead.
     """
@@ -45,6 +48,7 @@ class GaussianProcess:
         *,
         replicates: ArrayLike = 1,
         variances: ArrayLike | None = None,
+        even_noise: bool = False,
         like: GaussianProcess | None = None,
         retune: bool = True,
         tuning_points: int = TUNING_POINTS,
@@ -63,7 +67,9 @@ class GaussianProcess:
         self._tuned_on = np.sort(np.random.default_rng(0).permutation(size)[:tuning_points])
         self._noise_model: NoiseModel | None = None
         start, retune = (None, True) if like is None else (like.kernel, retune)
-        if noise is None:
+        if noise is None and even_noise:
+            self._condition(1 / self._replicates, True, start, retune)
+        elif noise is None:
             self._learn_noise(None if variances is None else np.asarray(variances, float), start, retune)
         else:
             self._condition(np.broadcast_to(np.asarray(noise, float), size), False, start, retune)

@@ -6,14 +6,16 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from epitune.emulation import one_thread
 from epitune.platform.errors import warn
 from epitune.platform.model.simulator import Simulator, require_simulator
 from epitune.platform.runner import Runner
-from epitune.sensitivity.findings import Analyser, Findings
+from epitune.sensitivity.findings import Analyser
 from epitune.sensitivity.inputs import Hold, Inputs
 from epitune.sensitivity.layout import results_dataset
-from epitune.sensitivity.method import CONFIDENCE, Method, Problem
+from epitune.sensitivity.method import CONFIDENCE
 from epitune.sensitivity.methods import find_method
+from epitune.sensitivity.remarks import Remarks
 from epitune.sensitivity.request import checked_outputs, checked_precision, checked_problem
 from epitune.sensitivity.result import Sensitivity
 from epitune.sensitivity.running import Observed, request_for, usable_runs
@@ -59,7 +61,8 @@ def sensitivity(
         )
         observed = Observed(runs, counts, design.replicates)
         analyser = Analyser(chosen, problem, design, observed)
-        findings = {name: analyser.analyse(name) for name in usable}
+        with one_thread():
+            findings = {name: analyser.analyse(name) for name in usable}
         widest, where = max((widest_interval(chosen, found), name) for name, found in findings.items())
         if precision is None or widest <= precision:
             break
@@ -68,10 +71,9 @@ def sensitivity(
             warnings.append(f"The precision of ±{precision:g} was not reached: {where} {state}. {why_not}")
             break
 
-    notes = [*design.notes, *analyser.notes, *(note for found in findings.values() for note in found.notes)]
-    warnings += [*design.warnings, *(hold.notes if hold else ())]
-    warnings += [warning for found in findings.values() for warning in found.warnings]
-    _remark_on_replicates(chosen, problem, observed, findings, notes, warnings)
+    remarks = Remarks(chosen, problem, observed, findings)
+    notes = [*design.notes, *analyser.notes, *remarks.notes]
+    warnings += [*design.warnings, *(hold.notes if hold else ()), *remarks.warnings]
     attrs: dict[str, Any] = {
         "samples": sizing.reported_samples,
         "replicates": design.replicates,
@@ -81,9 +83,10 @@ def sensitivity(
         "inputs": "joint draws" if problem.draws else "constrained" if design.is_constrained else "independent",
         "notes": "\n".join(warnings + notes),
         "warnings": "\n".join(warnings),
+        "too_rough": "\n".join(remarks.too_rough),
     }
     if chosen.spends_budget:
-        attrs["poor_fit"] = "\n".join(name for name, found in findings.items() if found.is_poor_fit)
+        attrs["poor_fit"] = "\n".join(remarks.poor_fit)
     if precision is not None:
         attrs |= {"precision": precision, "widest_interval": widest}
     if hold is not None:
@@ -94,35 +97,3 @@ def sensitivity(
         results_dataset(runs, chosen, problem, inputs, analyser.levels, findings, attrs),
         runs_dataset(design, inputs, observed, usable),
     )
-
-
-def _remark_on_replicates(
-    method: Method,
-    problem: Problem,
-    observed: Observed,
-    findings: Mapping[str, Findings],
-    notes: list[str],
-    warnings: list[str],
-) -> None:
-    stochastic = [name for name, found in findings.items() if found.is_stochastic]
-    if problem.deterministic:
-        return
-    if observed.replicates > 1 or method.spends_budget:
-        if not stochastic:
-            notes.append("All replicates agreed. For a model declared deterministic=True, one run a point is enough.")
-    elif problem.draws:
-        notes.append(
-            "Each draw was run once, so the indices describe single runs, noise included, and the noise share is "
-            "unknown. With replicates=2 or more they describe each draw's mean; the finished runs are reused."
-        )
-    elif stochastic:
-        warnings.append(
-            f"{', '.join(stochastic)} changed from run to run, and with one replicate chance cannot be told from the "
-            f"parameters' effects: the noise share is unknown. {method.with_one_replicate} Use replicates=2 or more; "
-            "the finished runs are reused."
-        )
-    else:
-        repeated = int((observed.counts > 1).sum())
-        notes.append(
-            f"A second replicate agreed at each of {repeated:,} points, so the model is taken as deterministic."
-        )

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from epitune.emulation import Emulator, GaussianProcess, space_filling
 from epitune.emulation.diagnostics import missed_variance
+from epitune.emulation.process import TUNING_POINTS
 from epitune.platform.failures import Mask
 from epitune.platform.model.outputs import Floats
 from epitune.platform.model.space import Factor
@@ -16,11 +17,13 @@ from epitune.sensitivity.effects import input_levels, level_means
 from epitune.sensitivity.method import Design, Problem, Response, divide, has_numbers, has_tails, ordered_values
 from epitune.sensitivity.methods.sobol import pairs_of, saltelli_points, variance_terms
 
-# Base samples on the emulator's mean, for an error near 0.002; the batches' spread measures it.
-_SAMPLES, _BATCHES = 4096, 8
+# Base samples on the emulator's mean, for an error near 0.003; the batches' spread measures it.
+_SAMPLES, _BATCHES = 2048, 8
 # Base samples on its covariance, which costs far more and shares out far less.
 _SAMPLES_OF_ERROR = 128
 _SAMPLES_OF_CURVES = 256
+# One process can afford to be tuned on twice the usual points. A series has up to six.
+_TUNING_POINTS_OF_A_SCALAR = 2 * TUNING_POINTS
 _VALUES_AT_ONCE, _COVARIANCES_AT_ONCE = 1 << 21, 200
 # The standard errors that show that an emulator predicts anything. It is over 1.96 since the kernel saw the same runs.
 _SIGNAL = 3.0
@@ -40,7 +43,13 @@ class EmulatedOutput:
         sums, squares, counts = self._by_point(changes), self._by_point(changes**2), self._counts[:, None]
         self._within = (squares - sums**2 / counts) / np.maximum(counts - 1, 1)
         features = self._features(design.unit[self._rows[firsts]])
-        self._emulator = Emulator(features, runs[firsts] + sums / counts, replicates=self._counts)
+        self._emulator = Emulator(
+            features,
+            runs[firsts] + sums / counts,
+            replicates=self._counts,
+            even_noise=True,  # else an output that mostly dies out loses up to half of its variance
+            tuning_points=_TUNING_POINTS_OF_A_SCALAR if response.is_scalar else TUNING_POINTS,
+        )
         self._left_out = self._emulator.leave_one_out()
 
     def noise(self) -> Floats:
@@ -49,6 +58,9 @@ class EmulatedOutput:
 
     def missed(self) -> tuple[Floats, Floats]:
         return missed_variance(self._left_out.residuals, self._within, self._counts)
+
+    def has_pattern(self) -> Mask:
+        return self._left_out.has_pattern
 
     def predicts(self) -> Mask:
         """Whether predictions of points that were left out go with their values by more than chance."""

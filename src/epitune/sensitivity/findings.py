@@ -1,10 +1,10 @@
-"""What every method does alike for one output: the noise share, constant values, the summary of a series, and notes."""
+"""What every method does alike for one output: the noise share, constant values and the summary of a series."""
 
 from __future__ import annotations
 
-import math
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -27,9 +27,6 @@ from epitune.sensitivity.running import Observed
 
 # Values that agree to this many parts differ by rounding, or by the tolerance of the solver that holds a target.
 _SAME = 1e-11
-_WIDE = 0.3
-# An emulator that missed this share of the variance can have an index wrong by as much, which changes rankings.
-POOR_FIT = 0.1
 
 
 @dataclass
@@ -38,11 +35,18 @@ class Findings:
 
     shape: tuple[int, ...]
     arrays: dict[str, Floats]
-    is_stochastic: bool = False
-    is_constant: bool = False
+    is_stochastic: bool
+    constant_values: int
     is_poor_fit: bool = False
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    poorly_fitted_values: int = 0
+
+    @property
+    def is_constant(self) -> bool:
+        return self.constant_values == np.prod(self.shape)
+
+    def overall(self, role: str) -> Floats:
+        """The role's array for an output that is one number, or else its summary."""
+        return self.arrays[role if not self.shape else "summary" if role == "indices" else f"summary_{role}"]
 
 
 class Analyser:
@@ -65,7 +69,8 @@ class Analyser:
     def _require_enough(self, design: Design, what: str) -> str:
         left, samples = len(np.unique(design.sample[self._kept])), int(design.sample[-1]) + 1
         try:
-            self._method.design(self._problem, left, design.replicates)
+            with warnings.catch_warnings(action="ignore"):  # this design is not run
+                self._method.design(self._problem, left, design.replicates)
         except EpituneError as error:
             raise EpituneError(f"{what} That leaves {left} of the {samples:,} samples. {error}") from None
         return f"The indices are from the other {left:,} of the {samples:,} samples."
@@ -80,25 +85,22 @@ class Analyser:
         found = _joined(blocks)
         varies, variance, noise = found.pop("varies") == 1, found.pop("variance"), found.pop("noise")
         is_stochastic = bool(noise[varies].any())
-        noise_of_means = noise * self._share_of_noise
-        total = np.maximum(variance - noise_of_means, 0) + noise
+        signal = np.maximum(variance - noise * self._share_of_noise, 0)
+        if "signal" in found:
+            variance = signal = found.pop("signal")
+        total = signal + noise
         is_known = self._design.replicates > 1 or self._problem.deterministic or method.spends_budget
         if not is_known and (is_stochastic or self._problem.draws):
             total[:] = np.nan
-        found["noise_share"] = divide(noise, total)
+        found["noise_share"], misfit = divide(noise, total), found.pop("misfit", np.zeros(len(varies)))
         arrays = {role: values.reshape(values.shape[:-1] + shape) for role, values in found.items()}
         if shape:
             arrays["summary"] = self._summary(found["indices"], variance, pooled)
             arrays["summary_noise_share"] = divide(noise[varies].sum(), total[varies].sum())
         if shape and "missed_share" in found:
-            arrays["summary_missed_share"] = _weighted(found["missed_share"], np.maximum(variance - noise_of_means, 0))
-        if not varies.any():
-            warning = f"{name} is the same in every run, so its indices are undefined (NaN)."
-            return Findings(shape, arrays, is_constant=True, warnings=[warning])
-        findings = Findings(shape, arrays, is_stochastic)
-        _judge_emulator(findings, name)
-        _explain_gaps(findings, name, method, constant=int((~varies).sum()))
-        return findings
+            arrays["summary_missed_share"] = _weighted(found["missed_share"], signal)
+        is_poor_fit = bool(_weighted(misfit, signal) > 1)
+        return Findings(shape, arrays, is_stochastic, int(np.sum(~varies)), is_poor_fit, int(np.sum(misfit > 1)))
 
     def _analyse_block(
         self, values: Floats, repeats: Floats, is_scalar: bool
@@ -143,7 +145,9 @@ def _by_role(method: Method, estimate: Estimate) -> dict[str, Floats]:
         "second_order": np.array(list(estimate.second_order.values())) if estimate.second_order else None,
         "noise": estimate.noise,
         "main_effect": estimate.main_effect,
+        "signal": estimate.signal,
         "missed_share": estimate.missed,
+        "misfit": estimate.misfit,
     }
     return {role: array for role, array in found.items() if array is not None}
 
@@ -174,44 +178,3 @@ def _noise(values: Floats) -> Floats:
 def _by_measure(method: Method, found: Mapping[str, Floats]) -> Floats:
     missing = np.full_like(next(iter(found.values())), np.nan)
     return np.array([found.get(measure, missing) for measure in method.measures])
-
-
-def _judge_emulator(findings: Findings, name: str) -> None:
-    if "missed_share" not in findings.arrays:
-        return
-    each = findings.arrays["missed_share"]
-    missed, margin = findings.arrays.get("summary_missed_share", each)
-    findings.is_poor_fit = bool(missed > max(POOR_FIT, margin))
-    if findings.is_poor_fit:
-        findings.warnings.append(
-            f"The emulator is a poor fit to {name}: it missed {missed:.0%} (±{margin:.0%}) of the variance of the "
-            "mean, as happens at a threshold or with too few runs. The intervals are widened to allow for that. Raise "
-            "budget=, or take method='sobol'."
-        )
-    elif poor := int(np.sum(each[0] > np.maximum(POOR_FIT, each[1]))):
-        findings.notes.append(
-            f"At {poor} of the {each[0].size} values of {name} the emulator missed over {POOR_FIT:.0%} of the "
-            "variance of the mean. The intervals there are widened to allow for that."
-        )
-
-
-def _explain_gaps(findings: Findings, name: str, method: Method, constant: int) -> None:
-    measure, overall = method.shown[0], findings.arrays["summary" if findings.shape else "indices"]
-    row, size = method.measures.index(measure), math.prod(findings.shape)
-    undefined = int(np.isnan(findings.arrays["indices"][row]).any(axis=0).sum()) - constant
-    why = "too little to be told from noise" if findings.is_stochastic else "at too few points"
-    more = "a larger budget" if method.spends_budget else "more samples" + " or replicates" * findings.is_stochastic
-    if np.isnan(overall[row]).any():
-        findings.warnings.append(
-            f"The mean of {name} varies {why}, so its indices are undefined (NaN). Either these parameters do not "
-            f"move it, or it needs {more}."
-        )
-    elif undefined:
-        findings.notes.append(f"At {undefined} of the {size} values of {name} the mean varies {why}: indices are NaN.")
-    if not method.in_output_units and (widest := overall[method.measures.index(f"{measure}_conf")].max()) > _WIDE:
-        size_name = "budget" if method.spends_budget else "samples"
-        findings.notes.append(
-            f"The indices of {name} are rough, with intervals up to ±{widest:.2f}. Raise {size_name}=."
-        )
-    if constant:
-        findings.notes.append(f"{constant} of the {size} values of {name} are the same in every run: indices are NaN.")

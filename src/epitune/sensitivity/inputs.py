@@ -11,14 +11,13 @@ from numpy.typing import NDArray
 
 from epitune.platform import design as platform
 from epitune.platform.errors import EpituneError, show_params
-from epitune.platform.failures import Mask
+from epitune.platform.failures import Mask, failure_region
 from epitune.platform.model.inputs import without
 from epitune.platform.model.outputs import Floats
 from epitune.platform.model.simulator import Simulator
 from epitune.platform.model.space import Factor, refusal
 from epitune.sensitivity.joint import as_text, elements
 from epitune.sensitivity.method import Design, Method, Problem
-from epitune.sensitivity.regions import describe_region
 
 Columns = dict[str, NDArray[Any]]
 
@@ -135,6 +134,15 @@ def factor_columns(factors: Sequence[Factor], unit: Floats, own: Mapping[str, An
                 own[factor.name] if keep else v for keep, v in zip(is_own, values.tolist(), strict=True)
             ]
     return platform.Design(columns).columns
+
+
+def describe_region(columns: Mapping[str, NDArray[Any]], affected: Mask) -> str:
+    """A sentence on where in a design the affected points gather."""
+    if affected.all():
+        return "That is at every point of the design."
+    if (region := failure_region(columns, np.ones(len(affected)), affected)) is None:
+        return "They are too few or too scattered to mark out a region of the design."
+    return f"Where {region.words}, {region.failed:,} of {region.runs:,} points are affected."
 
 
 def accepted(model: Simulator, columns: Columns) -> Mask:

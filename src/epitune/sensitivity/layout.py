@@ -44,10 +44,10 @@ For morris and oat, `distribution` is over the design's few values of each input
 
 Attributes: `kind` ("sensitivity"), `method`, `title`, `shown` (the main measures, separated by spaces; the first ranks
 the inputs), `samples`, `replicates`, `runs`, `rounds`, `confidence`, `inputs` ("independent", "joint draws", or
-"constrained" by validators), `notes` and those of them that are `warnings` (one to a line; may be empty); for the
-emulator, `poor_fit` (outputs, one to a line), and `samples` counts distinct points; with `hold=`, `held` (the
-parameters' names, separated by spaces) and the hold's own, such as `hold_worst_miss`; with `precision=`, `precision`
-and `widest_interval`.
+"constrained" by validators), `notes` and those of them that are `warnings` (one to a line; may be empty);
+`too_rough` (the outputs whose indices cannot rank the inputs, one to a line); for the emulator, `poor_fit` (outputs,
+one to a line), and `samples` counts distinct points; with `hold=`, `held` (the parameters' names, separated by spaces)
+and the hold's own, such as `hold_worst_miss`; with `precision=`, `precision` and `widest_interval`.
 
 `Sensitivity.runs` has one variable for each output over `point`, `replicate` and its own dimensions. Points are in
 the design's order, which is SALib's. Each varied or held parameter is a coordinate along `point`, as is `sample`, the

@@ -121,9 +121,9 @@ class Estimate:
     """A method's result for one response. Each mapping is by measure, and its arrays end in the response's columns.
 
     `indices` is over label; `second_order` over label and label; `floor` is the level that an input with no effect
-    reaches. `pooled` is added up over the blocks of a series, for the method's `summarise`. `noise` and `main_effect`
-    take the place of those found from the runs alone, and `missed` is the share of the mean's variance that an
-    emulator missed, with its half-width.
+    reaches. `pooled` is added up over the blocks of a series, for the method's `summarise`. An emulator's `noise`,
+    `signal` (the variance of the mean) and `main_effect` take the place of those found from the runs alone. `missed` is
+    the share of the signal that it missed, with its half-width, and `misfit` is that share over the most allowed.
     """
 
     indices: Mapping[str, Floats]
@@ -131,8 +131,10 @@ class Estimate:
     second_order: Mapping[str, Floats] = field(default_factory=dict)
     pooled: Mapping[str, Floats] = field(default_factory=dict)
     noise: Floats | None = None
+    signal: Floats | None = None
     main_effect: Floats | None = None
     missed: Floats | None = None
+    misfit: Floats | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

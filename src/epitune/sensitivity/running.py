@@ -16,9 +16,8 @@ from epitune.platform.model.outputs import Floats, Output
 from epitune.platform.model.simulator import Simulator
 from epitune.platform.runner import Runner, Runs
 from epitune.platform.sizes import require_memory
-from epitune.sensitivity.inputs import Columns
+from epitune.sensitivity.inputs import Columns, describe_region
 from epitune.sensitivity.method import Design, Method, Problem
-from epitune.sensitivity.regions import describe_region
 
 # With one replicate, some points are run twice to see if noise matters: the first few, then ever fewer, to this share.
 _FIRST_REPEATED, _SHARE_REPEATED = 8, 0.03
@@ -101,7 +100,7 @@ def usable_runs(
             raise _refusal(runs, request, name, unusable, usable, skips_failed)
         share = f"{unusable.sum():,} of {len(unusable):,} runs"
         left_out.append(
-            f"{name} has no indices: it is NaN in {share} ({meaning})."
+            f"{name} has no indices: it is undefined in {share} ({meaning})."
             if has_nan
             else f"{name} has no indices: it is infinite in {share}, as for a time that was not reached. "
             "Use a bounded output instead."
@@ -131,4 +130,6 @@ def _refusal(
     others = f" These outputs can be analysed: outputs={list(usable)!r}." if usable else ""
     if runs.failures and not skips_failed:
         others += " To leave out a few failed runs, give on_error='record'."
+    else:
+        others += " An output added by model.derive can fill the gaps, and needs no new runs."
     return EpituneError(f"{what}\n{describe_region(request.columns, bad)}\n{mend}\nThe finished runs are kept.{others}")

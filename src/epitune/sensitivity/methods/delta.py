@@ -70,15 +70,10 @@ def _delta(values: Floats, outputs: Floats) -> float:
 
 @contextmanager
 def _salib_contained() -> Iterator[None]:
-    """SALib's delta seeds NumPy's global generator, and changes how every warning in the process is shown.
-
-    It also makes thousands of tiny BLAS calls, whose threads wait on each other for minutes on a busy machine.
-    """
-    from threadpoolctl import threadpool_limits
-
+    """SALib's delta seeds NumPy's global generator, and changes how every warning in the process is shown."""
     formatter = warnings.formatwarning
     try:
-        with warnings.catch_warnings(record=True), global_generators_restored(), threadpool_limits(1):
+        with warnings.catch_warnings(record=True), global_generators_restored():
             warnings.simplefilter("ignore")
             yield
     finally:

@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 
+from epitune.emulation import GaussianProcess
 from epitune.platform.errors import EpituneError
 from epitune.platform.model.outputs import Floats
 from epitune.platform.model.seeds import global_generators_restored
@@ -59,8 +60,6 @@ def _without_gaps(problem: Problem, design: Design, means: Floats) -> Floats:
     """A Fourier transform needs every point of its curve, so one with no finished run is predicted from the others."""
     if not (lost := np.isnan(means[:, 0])).any():
         return means
-    from epitune.emulation import GaussianProcess
-
     known = problem.rng("gaps").permutation(np.flatnonzero(~lost))[:_MOST_POINTS_TO_FILL_FROM]
     filled = means.copy()
     filled[lost] = GaussianProcess(design.unit[known], means[known]).mean(design.unit[lost])

@@ -10,7 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from epitune.emulation import space_filling
 from epitune.platform.errors import EpituneError
+from epitune.sensitivity.emulated import EmulatedOutput
 from epitune.sensitivity.method import (
     Design,
     Estimate,
@@ -29,12 +31,13 @@ MOST_POINTS = 2048
 _ONE_REPEATED_IN = 5
 # Fewer runs than this, or than three for each input, leave too few repeats and residuals to judge the fit by.
 _FEWEST_RUNS, _FEWEST_RUNS_AN_INPUT = 30, 3
+# The share of the variance that a good fit may miss. What is missed in a pattern, as at a threshold, biases the indices
+# by about as much. What is missed for want of runs falls as the process expects, and moves them far less.
+_MOST_MISSED_IN_A_PATTERN, _MOST_MISSED = 0.05, 0.25
 
 
 def design(problem: Problem, samples: int, replicates: int) -> Design:
     """A row for each visit to a point, in an order that does not depend on `samples`."""
-    from epitune.emulation import space_filling
-
     if samples < (least := max(_FEWEST_RUNS, _FEWEST_RUNS_AN_INPUT * len(problem.factors))):
         raise EpituneError(
             f"An emulator of these inputs needs at least {least * replicates} runs, but it would have "
@@ -56,33 +59,32 @@ def design(problem: Problem, samples: int, replicates: int) -> Design:
 
 
 def analyse(problem: Problem, design: Design, response: Response) -> Estimate:
-    from epitune.emulation import one_thread
-    from epitune.sensitivity.emulated import EmulatedOutput
-
-    with one_thread():
-        output = EmulatedOutput(problem, design, response)
-        known, errors = output.variances()
-        unknown, effect = output.error_variances(), output.main_effects()
-    measured, error = output.missed()
-    expected = unknown["variance"]
-    # The measurement is rough when there is much noise, so it counts as far as it stands out from its own error.
-    weight = np.nan_to_num(divide((measured - expected) ** 2, (measured - expected) ** 2 + error**2))
+    output = EmulatedOutput(problem, design, response)
+    (known, integration_errors), unknown = output.variances(), output.error_variances()
+    expected, (measured, error) = unknown["variance"], output.missed()
+    # The measurement is rough where there is much noise, so it is shrunk towards the expectation (James and Stein).
+    weight = np.fmax(1 - divide(error**2, (measured - expected) ** 2), 0)
     missed = expected + weight * (measured - expected)
-    whole = known["variance"] + missed
-    found, z, scatter = {}, critical_value(np.inf), divide(output.scatter(), whole)
+    unexpected, signal = np.maximum(missed - expected, 0), known["variance"] + missed
+    found, z, scatter = {}, critical_value(np.inf), divide(output.scatter(), signal)
     for name in ("S1", "ST", "S2"):
         part = np.nan_to_num(divide(unknown[name], expected)).clip(0, 1)
-        index = divide(known[name] + part * missed, whole).clip(0, 1)
-        variance = (
-            4 * index * (1 - index) * scatter + errors[name] ** 2 + divide(weight * error * (part - index), whole) ** 2
-        )
-        beyond = np.maximum(missed - expected, 0)
-        unplaced = beyond * np.maximum(part, 1 - part) + (missed - beyond) * np.sqrt(part * (1 - part))
-        conf = z * np.sqrt(variance) + divide(unplaced, whole)
+        index = divide(known[name] + part * missed, signal).clip(0, 1)
+        from_noise = 4 * index * (1 - index) * scatter  # by the delta method
+        from_missed = divide(weight * error * (part - index), signal) ** 2
+        unplaced = unexpected * np.maximum(part, 1 - part) + (missed - unexpected) * np.sqrt(part * (1 - part))
+        conf = z * np.sqrt(from_noise + from_missed + integration_errors[name] ** 2) + divide(unplaced, signal)
         found[name], found[f"{name}_conf"] = np.where(output.predicts(), [index, conf], np.nan)
-    pairs = {name: by_pair(problem, found[name]) for name in with_conf("S2")} if problem.second_order else {}
-    share = divide(np.array([missed, z * error]), whole)
-    return Estimate(found, second_order=pairs, noise=output.noise(), main_effect=effect, missed=share)
+    share = divide(np.array([missed, z * error]), signal)
+    return Estimate(
+        found,
+        second_order={name: by_pair(problem, found[name]) for name in with_conf("S2") if problem.second_order},
+        noise=output.noise(),
+        signal=signal,
+        main_effect=output.main_effects(),
+        missed=share,
+        misfit=share[0] / np.where(output.has_pattern(), _MOST_MISSED_IN_A_PATTERN, _MOST_MISSED),
+    )
 
 
 METHOD = Method(

@@ -72,6 +72,6 @@ METHOD = Method(
     in_output_units=True,
     starts_at_baseline=True,
     samples_are_replicates=True,
-    with_gaps="The changes that need them are undefined (NaN).",
+    with_gaps="The changes that need them are undefined.",
     with_one_replicate="A change from one pair of runs has no interval, and may be noise alone.",
 )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import dataclasses
 
 import numpy as np
 
@@ -21,6 +21,12 @@ from epitune.sensitivity.method import (
 )
 
 _HARMONICS = 10
+
+
+def design(problem: Problem, samples: int, replicates: int) -> Design:
+    """Points that validators refuse are not replaced: shares of the variance need independent inputs."""
+    whole_box = dataclasses.replace(problem, accepts=None)
+    return latin_design(whole_box, samples, replicates, least=3 * _HARMONICS, method="RBD-FAST")
 
 
 def analyse(problem: Problem, design: Design, response: Response) -> Estimate:
@@ -47,7 +53,7 @@ def _first_order(values: Floats, outputs: Floats) -> Floats:
 METHOD = Method(
     name="rbd_fast",
     title="RBD-FAST indices",
-    design=functools.partial(latin_design, least=3 * _HARMONICS, method="RBD-FAST"),
+    design=design,
     analyse=analyse,
     measures=with_conf("S1"),
     shown=("S1",),
