@@ -5,6 +5,7 @@ All values are misses in units of the tolerance, with the sign turned so that th
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,11 +38,6 @@ class Line:
     @property
     def se(self) -> float:
         return math.sqrt(self.covariance[0, 0])
-
-    def moved_to(self, position: float) -> Line:
-        shift = np.array([[1.0, position - self.position], [0.0, 1.0]])
-        level = self.level + self.slope * (position - self.position)
-        return Line(position, level, self.slope, shift @ self.covariance @ shift.T, self.bent)
 
     def roots(self, degrees: float) -> tuple[float, float]:
         """Where the line may be zero, at 95% (Fieller 1954); everywhere if it may be flat."""
@@ -122,13 +118,7 @@ class Curve:
             line, misfit = self._refitted(position, slope, _BEND * 2**doublings, allowed)
             if misfit < _MISFIT_Z:
                 break
-        line = Line(line.position, line.level, line.slope, line.covariance, bent=doublings > 0)
-        ends = self.positions[low], self.positions[high]
-        # Refitting can swing between two positions and stop on the bracket's end, where more runs would teach nothing.
-        if line.position in ends and line.slope > 0 and abs(line.level) > 1 + CLEAR_Z * line.se:
-            root = allowed(line.position - line.level / line.slope)
-            return line.moved_to(root) if ends[0] < root < ends[1] else line
-        return line
+        return dataclasses.replace(line, bent=doublings > 0)
 
     def room_for(self, position: float, slope: float) -> float:
         """How far a line can rise or fall before it meets a bound, or a level at which the response flattens."""
@@ -153,9 +143,10 @@ class Curve:
         low, high = self.bracket
         own_variances = np.maximum(self.sds, self.sd) ** 2 / self.replicates
         se = self.sd / math.sqrt(self.replicates[low : high + 1].sum())
+        # A point that is plainly far from the root's level is so, however gentle the slope that is assumed.
+        seen = np.abs(self.rising - np.clip(0.0, self.rising[low], self.rising[high])) - CLEAR_Z * self.errors
         for step in range(5):
             distances = self.positions - position
-            seen = np.abs(self.rising - np.interp(position, self.positions, self.rising)) - CLEAR_Z * self.errors
             rises = np.maximum(np.abs(slope * distances), seen)
             # A weak response, whose whole range is a few standard errors, may still bend within that range.
             straight = min(_STRAIGHT_FOR * se, self.room_for(position, slope), float(np.ptp(self.rising)) / 3 + se)

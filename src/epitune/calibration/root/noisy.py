@@ -33,10 +33,12 @@ _MOST_ROUNDS = 80
 # The most by which a round shrinks the standard error: the line must hold where the next round runs.
 _GAIN_A_ROUND = 2.5
 # Each side point's share of a round, the most that it may have, and its rise in its own standard errors.
-_SIDE_SHARE, _MOST_SIDE_SHARE, _SIDE_Z = 0.09, 0.3, 5.5
+_SIDE_SHARE, _MOST_SIDE_SHARE, _SIDE_Z = 0.07, 0.3, 5.5
 # In tolerances: runs this close count as at the root, and a bracket this wide is narrowed whatever the noise.
 _NEAR, _NARROW_UNTIL = 2.5, 20.0
 _OUT_OF_REACH_Z = 4.0
+_SLOPE_Z = 5.5
+_CAP = 16
 # The check's standard error in tolerances, which takes a third of the floor; and its most of a budget.
 _CHECK_SE, _CHECK_SHARE = 0.9, 0.2
 # What a fit typically costs, in floors, with a margin.
@@ -175,9 +177,10 @@ class _State:
     def _narrowing(self, nearer_end: float) -> tuple[list[float], list[int]]:
         curve = self.curve
         positions = np.linspace(curve.positions[self.low], curve.positions[self.high], 5)[1:-1].tolist()
-        to_tell_apart = min((4 * curve.sd / nearer_end) ** 2, self.floor / 8)
+        to_tell_apart = (4 * curve.sd / nearer_end) ** 2
         # Points inside that are still unclear show that as many replicates as they had are too few.
-        count = max(2, to_tell_apart, 1.5 * curve.replicates[self.low + 1 : self.high].max(initial=0))
+        more_than_before = 2 * curve.replicates[self.low + 1 : self.high].max(initial=0)
+        count = max(2, min(max(to_tell_apart, more_than_before), self.floor / _CAP))
         if curve.sd < 1:
             positions.append(self.line.position)
         return positions, [math.ceil(count)] * len(positions)
@@ -199,6 +202,8 @@ class _State:
             return curve.positions[ends].tolist(), [int(2 * curve.replicates[end]) for end in ends]
         if self.closed:
             return [line.position], [math.ceil(max(count, curve.replicates[self.low : self.high + 1].min() / 4))]
+        if steps == 1 and line.slope > _SLOPE_Z * math.sqrt(line.covariance[1, 1]):
+            return [line.position], [math.ceil(count)]
         # Side points that must stay close, for lack of room, need more replicates to give the slope.
         room = curve.room_for(line.position, line.slope)
         to_stay_close = min((_SIDE_Z * curve.sd / room) ** 2, _MOST_SIDE_SHARE * count)
