@@ -77,7 +77,8 @@ def calibrate(
         solution = own.solution(search.study)
         if not solution.converged:
             warn(f"The calibration of {model.name} has not converged. {solution.notes[0]}")
-        dataset = fit_dataset(solution, factors, estimators, search.results).assign_attrs(method=own.method)
+        dataset = fit_dataset(solution, factors, estimators, search.results)
+        dataset.attrs.update(method=own.method, warnings="" if solution.converged else solution.notes[0])
         fitted = model.with_params(**solution.params)
         fit = Fit(solution.params, solution.interval, fitted, dataset, search.study, targets, factors)
     fit.dataset.attrs["rounds"] = runner.tally.rounds - rounds_before

@@ -83,7 +83,10 @@ class Fit(Outcome):
             shown, low, high = _rounded(value, *self.interval[name])
             units = self.model.parameters[name].units
             parameters.append([name, f"{shown} {units}".rstrip(), low if low == high else f"{low} to {high}"])
-        targets = [["target", "wanted", "check on fresh seeds (95% interval)"]]
+        varies = any(target["check_replicates"] > 1 for target in self._targets())
+        if not varies and not any(" to " in interval for _, _, interval in parameters[1:]):
+            parameters = [row[:2] for row in parameters]
+        targets = [["target", "wanted", "check on fresh seeds (95% interval)" if varies else "achieved"]]
         for target in self._targets():
             achieved, low, high = _rounded(target["achieved"], *target["achieved_interval"])
             count = target["check_replicates"]

@@ -69,7 +69,7 @@ def rare_event_notes(runs: float) -> list[str]:
     one_in = max(int(1 / (1 - 0.05 ** (1 / max(runs, 1)))), 2)
     return [
         f"The fit rests on {runs:,.0f} runs near it, so it could have missed an event as rare as 1 run in {one_in}, or "
-        "rarer. If the model has such events and they are large, tighten the tolerance."
+        "rarer. If the model may have large events that are so rare, confirm the fit with study.simulate."
     ]
 
 

@@ -14,7 +14,7 @@ Over `target` ("R0" or an output's name):
   for a formula). `check_replicates`: its size, 0 for a formula.
 - coordinates `target_units`; `target_definition` (the R0 definition's name, else empty); `target_meaning`;
   `target_label` (its name in a sentence, such as "R_eff" or "size (median)"); `target_quantile` (else NaN);
-  `target_per` (a pooled ratio's denominator, else empty).
+  `target_output` (empty for R0); `target_per` (a pooled ratio's denominator, else empty).
 
 Over `trial`, in Optuna's order:
 
@@ -23,8 +23,9 @@ Over `trial`, in Optuna's order:
 - `trial_mean`, `trial_se` (trial, target): the estimate from all replicates so far at that trial's point. A point that
   is measured again appears again, so `trial_latest` is 1 for its last trial and 0 for earlier ones.
 
-Attributes: `kind` ("calibration"), `converged` (1 or 0), `method`, `replicates`, `rounds`, `interval_meaning`, `notes`
-(one a line), and `r0_definition` where R0 is a target. A fit to observed series adds its own variables, and may have no
+Attributes: `kind` ("calibration"), `converged` (1 or 0), `method` (sentences for a methods section), `replicates`,
+`rounds`, `interval_meaning`, `notes` (one a line), `warnings` (those of the notes that were warned of), and
+`r0_definition` where R0 is a target. A fit to observed series adds its own variables, and may have no
 `target`.
 """
 
@@ -134,6 +135,7 @@ def _targets(solution: Solution, estimators: Sequence[Estimator]) -> _Part:
         "target": _text("target", target_names(estimators)),
         "target_label": _text("target", [estimator.label for estimator in estimators]),
         "target_quantile": ("target", np.array([each.quantile or np.nan for each in estimators], dtype=float)),
+        "target_output": _text("target", [getattr(estimator.target, "output", "") for estimator in estimators]),
         "target_per": _text("target", [getattr(estimator.target, "per", None) or "" for estimator in estimators]),
         "target_units": _text("target", [estimator.units for estimator in estimators]),
         "target_definition": _text("target", [estimator.definition for estimator in estimators]),

@@ -37,7 +37,10 @@ _RUNS_TO_CALL_UNDEFINED = 1024
 class ChoiceRace(SteppedSampler):
     """Finds the option that meets every target (racing: Maron and Moore 1993)."""
 
-    method = "racing"
+    method = (
+        "The choices were raced: replicates were doubled for those not yet ruled out, until one met every target "
+        "(Maron and Moore 1993)."
+    )
 
     def __init__(self, factors: Sequence[Factor], evaluator: Evaluator, budget: int, **options: Any) -> None:
         super().__init__(factors, **options)

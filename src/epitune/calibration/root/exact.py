@@ -7,7 +7,13 @@ import itertools
 from epitune.calibration.evaluation.estimates import rare_event_notes
 from epitune.calibration.evaluation.fit_dataset import NUMERICAL_ERROR, Solution
 from epitune.calibration.root.response import Point, Response, Steps
+from epitune.calibration.root.scan import find_edges_of_failure
 
+EXACT_METHOD = (
+    "The target showed no stochastic variation, so the parameter was found by a scan of its range and regula falsi "
+    "(Dowell and Jarratt 1971)."
+)
+# Relative: a few thousand times the round-off of one operation.
 _PRECISION = 1e-12
 _MOST_STEPS = 200
 # Fresh seeds on which a model must repeat itself, unless it is declared deterministic.
@@ -23,19 +29,16 @@ def is_noiseless(response: Response) -> bool:
 
 def solve_exactly(response: Response) -> Steps[Solution | None]:
     """The root to the last digits. None if fresh seeds show noise after all, or if the budget is too small to tell."""
-    axis, points = response.axis, response.points
+    axis = response.axis
     checks = int(min(_CHECK, response.left / 3)) if response.random else 0
     if response.random and checks < _CHECK / 5:
         return None
-    pairs = [
-        (a, b) for a, b in itertools.pairwise(points) if response.miss(a.estimate) < 0 <= response.miss(b.estimate)
-    ]
-    ends = (yield from _closed_in(response, *pairs[0], checks)) if pairs else None
-    best = min(ends or points, key=lambda point: abs(response.miss(point.estimate)))
+    ends = yield from _closed_in(response, checks)
+    best = min(ends or response.points, key=lambda point: abs(response.miss(point.estimate)))
     check, notes = best.estimate, []
     if checks:
         yield [response.trial(best.value, checks, "check", "check")]
-        check, notes = response.last[0], rare_event_notes(response.budget - response.left)
+        check, notes = response.last[0], rare_event_notes(checks)
         if not check.noiseless or abs(check.mean - best.estimate.mean) > _PRECISION * abs(check.mean):
             return None
     rounding = 0 if axis.integer else _PRECISION * max(abs(best.value), _PRECISION * axis.span) * 10
@@ -52,9 +55,17 @@ def solve_exactly(response: Response) -> Steps[Solution | None]:
     return Solution({axis.name: best.value}, {axis.name: interval}, [check], not missed, notes, NUMERICAL_ERROR)
 
 
-def _closed_in(response: Response, below: Point, above: Point, reserve: int) -> Steps[tuple[Point, Point]]:
-    """Regula falsi with the Illinois rule (Dowell and Jarratt 1971), and a bisection whenever it lags."""
-    axis, ends = response.axis, [below, above]
+def _closed_in(response: Response, reserve: int) -> Steps[tuple[Point, Point] | None]:
+    """Regula falsi with the Illinois rule (Dowell and Jarratt 1971), and a bisection whenever it lags.
+
+    It gives the points on either side of the root, if there are any.
+    """
+    yield from find_edges_of_failure(response)
+    pairs = itertools.pairwise(response.points)
+    crossing = next(([a, b] for a, b in pairs if response.miss(a.estimate) < 0 <= response.miss(b.estimate)), None)
+    if crossing is None:
+        return None
+    axis, ends = response.axis, crossing
     misses, widths, last_side = [response.miss(end.estimate) for end in ends], [], -1
     for _ in range(_MOST_STEPS):
         low, high = (end.value for end in ends)
@@ -67,10 +78,12 @@ def _closed_in(response: Response, below: Point, above: Point, reserve: int) -> 
         value = low + (high - low) * (0.5 if lagging else misses[0] / (misses[0] - misses[1]))
         if (value := response.between(min(max(value, low + least), high - least), low, high)) is None:
             break
-        yield [response.trial(value, 1, "refine")]
+        yield [response.trial(value, 1, "narrow")]
         point = next((point for point in response.points if point.value == value), None)
-        if point is None:
+        if point is None and response.last[0].replicates:
             raise response.no_value(value)
+        if point is None:
+            return (yield from _closed_in(response, reserve))
         repeated = point.estimate.mean in (end.estimate.mean for end in ends)
         side = int(response.miss(point.estimate) >= 0)
         ends[side], misses[side] = point, response.miss(point.estimate)

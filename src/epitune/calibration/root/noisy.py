@@ -15,7 +15,6 @@ import numpy as np
 from epitune.calibration.evaluation.estimates import (
     CONFIDENCE,
     FINEST_SE,
-    GOAL_SE,
     LEAST_CHECK,
     RUNS_FOR_RARE_EVENTS,
     Z95,
@@ -27,18 +26,31 @@ from epitune.calibration.evaluation.estimates import (
 from epitune.calibration.evaluation.fit_dataset import Solution
 from epitune.calibration.root.curve import CLEAR_Z, Curve, Line
 from epitune.calibration.root.response import Response, Steps
+from epitune.calibration.root.scan import find_edges_of_failure
 from epitune.platform.errors import EpituneError
 
 _MOST_ROUNDS = 80
+# In tolerances: the standard error to aim at. It is just below the 0.487 that gives `CONFIDENCE`, since a round's
+# outcome is itself an estimate.
+_GOAL_SE = 0.48
 # The most by which a round shrinks the standard error: the line must hold where the next round runs.
 _GAIN_A_ROUND = 2.5
-# Each side point's share of a round, the most that it may have, and its rise in its own standard errors.
-_SIDE_SHARE, _MOST_SIDE_SHARE, _SIDE_Z = 0.07, 0.3, 5.5
-# In tolerances: runs this close count as at the root, and a bracket this wide is narrowed whatever the noise.
-_NEAR, _NARROW_UNTIL = 2.5, 20.0
-_OUT_OF_REACH_Z = 4.0
+# A smaller round than this share of the runs so far is not worth waiting for.
+_LEAST_ROUND = 0.05
+# Each side point's share of a round, and the most that it may have.
+_SIDE_SHARE, _MOST_SIDE_SHARE = 0.07, 0.3
+# A slope known to this many standard errors widens the root's interval by under a tenth. Side points rise by as many.
 _SLOPE_Z = 5.5
-_CAP = 16
+# In tolerances: runs this close count as at the root, and a line this close to zero is centred on it.
+_NEAR, _CENTRED = 2.5, 0.05
+# A bracket is narrowed until its ends are within so many of one run's SDs, held between these two in tolerances.
+_WIDE_SDS, _NARROWEST, _WIDEST = 5.0, 3.0, 20.0
+# A point that narrows the bracket gets at most this share of the floor, since it says little about the root's place.
+_NARROWING_SHARE = 1 / 16
+# A refusal is final, so it takes more evidence than `CLEAR_Z`.
+_OUT_OF_REACH_Z = 4.0
+# A refusal quotes the ends of the reachable range to this share of their size, if that takes at most so many runs.
+_ENDS_TO, _MOST_AT_AN_END = 0.02, 1000
 # The check's standard error in tolerances, which takes a third of the floor; and its most of a budget.
 _CHECK_SE, _CHECK_SHARE = 0.9, 0.2
 # What a fit typically costs, in floors, with a margin.
@@ -54,6 +66,7 @@ def find_root(response: Response) -> Steps[Solution]:
     """Continue from a scan to a checked solution, or raise if the target is out of reach."""
     failure = f"The search did not settle in {_MOST_ROUNDS} rounds."
     for _ in range(_MOST_ROUNDS):
+        yield from find_edges_of_failure(response)
         state = _State(response)
         room = int(response.left - state.check_size)
         if state.met and (state.unseen <= 0 or room < LEAST_CHECK):
@@ -69,6 +82,8 @@ def find_root(response: Response) -> Steps[Solution]:
             break
         stage, positions, counts = state.next_round()
         if (room := int(response.left - state.check_size)) < sum(counts):
+            # Half is kept for a round that knows better where to run, until little is left.
+            room = room // 2 if room > state.check_size and not state.met else room
             counts = [int(count * room / sum(counts)) for count in counts]
             if max(counts) < 2:
                 failure = state.over_budget()
@@ -152,10 +167,11 @@ class _State:
         return [end for end in {self.low, self.high} if undecided[end]]
 
     def _measure_ends(self) -> Steps[None]:
-        """Place both ends of the reachable range to about 2%, where that is cheap."""
         ends = self.response.points[0], self.response.points[-1]
         size = max(abs(end.estimate.mean) for end in ends) or 1.0
-        wanted = [min((50 * end.estimate.sd / size) ** 2, 1000) - end.estimate.replicates for end in ends]
+        wanted = [
+            min((end.estimate.sd / (_ENDS_TO * size)) ** 2, _MOST_AT_AN_END) - end.estimate.replicates for end in ends
+        ]
         counts = [int(min(max(count, 0), self.response.left // 4)) for count in wanted]
         if any(counts):
             yield self.response.at(self.curve.positions[[0, -1]].tolist(), counts, "scan")
@@ -165,8 +181,9 @@ class _State:
         if self.met:
             return "refine", [self.line.position], [max(math.ceil(self.unseen), 2)]
         ends = [max(abs(curve.misses[end]), CLEAR_Z * curve.errors[end]) for end in (self.low, self.high)]
-        wide = max(ends) > min(max(5 * curve.sd, 3.0), _NARROW_UNTIL)
-        if self._can_narrow() and (wide or self.line.bent):
+        wide = max(ends) > min(max(_WIDE_SDS * curve.sd, _NARROWEST), _WIDEST)
+        astray = self.offset > 1 + CLEAR_Z * self.line.se
+        if self._can_narrow() and (wide or astray or self.line.bent):
             return "narrow", *self._narrowing(min(ends))
         return "refine", *self._refining()
 
@@ -177,42 +194,46 @@ class _State:
     def _narrowing(self, nearer_end: float) -> tuple[list[float], list[int]]:
         curve = self.curve
         positions = np.linspace(curve.positions[self.low], curve.positions[self.high], 5)[1:-1].tolist()
-        to_tell_apart = (4 * curve.sd / nearer_end) ** 2
+        to_tell_apart = ((CLEAR_Z + 1) * curve.sd / nearer_end) ** 2
         # Points inside that are still unclear show that as many replicates as they had are too few.
         more_than_before = 2 * curve.replicates[self.low + 1 : self.high].max(initial=0)
-        count = max(2, min(max(to_tell_apart, more_than_before), self.floor / _CAP))
+        count = max(2, min(max(to_tell_apart, more_than_before), _NARROWING_SHARE * self.floor))
         if curve.sd < 1:
             positions.append(self.line.position)
         return positions, [math.ceil(count)] * len(positions)
 
     def _refining(self) -> tuple[list[float], list[int]]:
         line, curve = self.line, self.curve
-        if self.offset < 0.05:
-            goal = GOAL_SE
-        else:
-            goal = (1 - self.offset) * GOAL_SE if self.offset < 1 else (self.offset - 1) / (_OUT_OF_REACH_Z + 1)
-            goal = min(max(goal, line.se / 1.5 if line.se < 1 else GOAL_SE, 0.9 * FINEST_SE), line.se)
-        # Equal steps to the goal, so that the last round is not a sliver.
-        steps = max(math.ceil(math.log(line.se / goal) / math.log(_GAIN_A_ROUND)), 1)
-        next_se = line.se * (goal / line.se) ** (1 / steps)
-        count = max(curve.sd**2 * (next_se**-2 - line.se**-2), 0.05 * min((curve.sd / line.se) ** 2, self.floor), 4)
-        if steps == 1 and self.offset < 1:
-            count = max(count, min(self.lacking, 4 * curve.replicates.sum()), self.unseen * (line.se < _NEAR))
         if self.closed and self.offset - 1 > _OUT_OF_REACH_Z * line.se and (ends := self._undecided_ends()):
             return curve.positions[ends].tolist(), [int(2 * curve.replicates[end]) for end in ends]
+        count, is_last = self._round_size()
         if self.closed:
             return [line.position], [math.ceil(max(count, curve.replicates[self.low : self.high + 1].min() / 4))]
-        if steps == 1 and line.slope > _SLOPE_Z * math.sqrt(line.covariance[1, 1]):
+        if is_last and line.slope > _SLOPE_Z * math.sqrt(line.covariance[1, 1]):
             return [line.position], [math.ceil(count)]
         # Side points that must stay close, for lack of room, need more replicates to give the slope.
         room = curve.room_for(line.position, line.slope)
-        to_stay_close = min((_SIDE_Z * curve.sd / room) ** 2, _MOST_SIDE_SHARE * count)
+        to_stay_close = min((_SLOPE_Z * curve.sd / room) ** 2, _MOST_SIDE_SHARE * count)
         side = max(2, round(max(_SIDE_SHARE * count, to_stay_close)))
-        rise = max(min(_SIDE_Z * curve.sd / math.sqrt(side), room), 4 * line.se)
+        rise = max(min(_SLOPE_Z * curve.sd / math.sqrt(side), room), (CLEAR_Z + 1) * line.se)
         width = curve.positions[self.high] - curve.positions[self.low]
         reach = rise / line.slope if line.slope > 0 else width / 2
-        sides = [line.position - reach, line.position + reach]
-        return [line.position, *sides], [math.ceil(count), side, side]
+        return [line.position, line.position - reach, line.position + reach], [math.ceil(count), side, side]
+
+    def _round_size(self) -> tuple[float, bool]:
+        """The replicates to add at the root, and whether they should be the last."""
+        se, sd, goal = self.line.se, self.curve.sd, _GOAL_SE
+        if self.offset >= _CENTRED:
+            # The best that can be reached is off the target, so it must be shown within the tolerance, or beyond it.
+            goal = (1 - self.offset) * _GOAL_SE if self.offset < 1 else (self.offset - 1) / (_OUT_OF_REACH_Z + 1)
+            goal = min(max(goal, se / 1.5 if se < 1 else _GOAL_SE, 0.9 * FINEST_SE), se)
+        # Equal steps to the goal, so that the last round is not a sliver.
+        steps = max(math.ceil(math.log(se / goal) / math.log(_GAIN_A_ROUND)), 1)
+        next_se = se * (goal / se) ** (1 / steps)
+        count = max(sd**2 * (next_se**-2 - se**-2), _LEAST_ROUND * min((sd / se) ** 2, self.floor), LEAST_CHECK / 2)
+        if steps == 1 and self.offset < 1:
+            count = max(count, min(self.lacking, 4 * self.curve.replicates.sum()), self.unseen * (se < _NEAR))
+        return count, steps == 1
 
     def check(self) -> Steps[Estimate]:
         response = self.response

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -19,9 +19,12 @@ from epitune.platform.errors import EpituneError
 _Found = TypeVar("_Found")
 # A search yields batches, and finds their results in its `Response` when it goes on.
 Steps = Generator[Sequence[Proposal], None, _Found]
+# The usable positions on either side of each stretch that is not; infinite beyond an end of the range.
+_Stretches = list[tuple[float, float]]
 
 # Trials on this stream share their seeds, so they are no independent evidence.
 SAME_SEEDS = "same seeds"
+# Validators are tried at so many values, and the edge of a stretch where runs fail is found as finely.
 _VALIDATED_AT = 257
 
 
@@ -44,25 +47,43 @@ class Response:
         self.estimator, self.axis, self.budget = estimator, axis, budget
         self.direction, self.by_scores = 1, False
         self.random = estimator.random
-        self._refused = [] if accepts is None else _refused_stretches(axis, accepts)
+        self._invalid = [] if accepts is None else _refused_stretches(axis, accepts)
         self.update([])
 
     def update(self, results: Sequence[Result]) -> None:
         self.batches, self.left = results[-1].batch + 1 if results else 0, self.budget - spent(results)
         self.last = [result.estimates[0] for result in results if result.batch == self.batches - 1]
         found: dict[float, list[Estimate]] = {}
+        finished: dict[float, bool] = {}
         for result in latest(results):
-            if result.stream != SAME_SEEDS and not math.isnan(result.estimates[0].mean):
-                found.setdefault(result.params[self.axis.name], []).append(result.estimates[0])
+            value, estimate = result.params[self.axis.name], result.estimates[0]
+            finished[value] = finished.get(value, False) or bool(estimate.replicates) or self.estimator.exact
+            if result.stream != SAME_SEEDS and not math.isnan(estimate.mean):
+                found.setdefault(value, []).append(estimate)
         self.points = [Point(value, _pooled(each, self.estimator)) for value, each in sorted(found.items())]
+        self._finished = {float(self.axis.position(value)): each for value, each in sorted(finished.items())}
+        self._refused = [*self._invalid, *_stretches(self._finished, lambda finished, failed: finished)]
+
+    def edges_of_failure(self) -> list[float]:
+        """Untried positions that may hold the root, each between one where runs finished and one where none did."""
+        if all(self._finished.values()):
+            return []
+        curve = self.curve()
+        low, high = curve.bracket
+        start = curve.positions[low] if curve.misses[low] < -CLEAR_Z * curve.errors[low] else 0.0
+        end = curve.positions[high] if curve.misses[high] > CLEAR_Z * curve.errors[high] else 1.0
+        middles = [
+            self.axis.snapped((first + last) / 2)
+            for first, last in itertools.pairwise(self._finished)
+            if self._finished[first] != self._finished[last]
+            and start <= first < last <= end
+            and last - first > 1 / _VALIDATED_AT
+        ]
+        return [each for each in middles if each not in self._finished and each == _outside(self._invalid, each)]
 
     def allowed(self, position: float) -> float:
-        """The nearest position that the parameter can take and the model's validators accept."""
-        position = self.axis.snapped(position)
-        for low, high in self._refused:
-            if low < position < high:
-                return low if position - low < high - position else high
-        return position
+        """The nearest position that the parameter can take, that validators accept, and where runs may finish."""
+        return _outside(self._refused, self.axis.snapped(position))
 
     def between(self, value: float, low: float, high: float) -> float | None:
         """The nearest to `value` that may be tried strictly between two others, if there is one."""
@@ -146,13 +167,14 @@ class Response:
         high = max(each.shown for each in estimates if each is last or each.interval[0] > last.interval[1])
         move = "lower" if self.estimator.value > (low + high) / 2 else "raise"
         ends = self.points[0].value, self.points[-1].value
-        aside = ""
+        searched, mend = str(self.axis), "Widen the range in vary="
         if ends != (self.axis.value(0), self.axis.value(1)):
-            cause = "accepts it" if self._refused else "gave a value"
-            aside = f" The model {cause} only from {ends[0]:.4g} to {ends[1]:.4g}."
+            cause = "validators refuse the rest" if self._invalid else "the rest gives no value"
+            searched = f"{self.axis.name} from {ends[0]:.4g} to {ends[1]:.4g} (of {self.axis}, {cause})"
+            mend = "Change the model's other parameters"
         return EpituneError(
-            f"{self.estimator} is out of reach: {self.axis} gives {self.estimator.label} from {low:.3g} to "
-            f"{high:.3g}.\nWiden the range in vary= or {move} the target.{aside}"
+            f"{self.estimator} is out of reach: {searched} gives {self.estimator.label} from {low:.3g} to "
+            f"{high:.3g}.\n{mend} or {move} the target."
         )
 
     def no_value(self, value: float) -> EpituneError:
@@ -165,7 +187,8 @@ class Response:
         """The error for a target that lies between two neighbouring values of the parameter."""
         ends = f"{self.estimator.label} is {self.describe(below)} and {self.describe(above)}"
         if self._is_refused(*self.axis.position([below.value, above.value])):
-            cause = f"the model's validators refuse the values that would meet it. {ends}"
+            fault = "the model's validators refuse" if all(self._finished.values()) else "every run failed at"
+            cause = f"{fault} the values that would meet it. {ends}"
         elif self.axis.integer:
             cause = f"no whole {self.axis.name} meets it. {ends}"
         else:
@@ -194,18 +217,25 @@ def _pooled(estimates: Sequence[Estimate], estimator: Estimator) -> Estimate:
     return Estimate(mean, math.sqrt(variance), int(total), skew, whole, residual, math.sqrt(spread), denominator, order)
 
 
-def _refused_stretches(axis: Axis, accepts: Callable[[float], bool]) -> list[tuple[float, float]]:
-    """The accepted positions on either side of each stretch that validators refuse; infinite beyond an end."""
-
+def _refused_stretches(axis: Axis, accepts: Callable[[float], bool]) -> _Stretches:
     def accepts_at(position: float) -> bool:
         return accepts(axis.value(position))
 
-    grid = np.linspace(0, 1, _VALIDATED_AT).tolist()
-    good = dict(zip(grid, map(accepts_at, grid), strict=True))
-    edges = [
-        axis.snapped(last_accepted(accepts_at, *(pair if good[pair[0]] else pair[::-1])))
-        for pair in itertools.pairwise(grid)
-        if good[pair[0]] != good[pair[1]]
-    ]
-    edges = [-math.inf] * (not good[0]) + edges + [math.inf] * (not good[1])
+    good = {position: accepts_at(position) for position in np.linspace(0, 1, _VALIDATED_AT).tolist()}
+    return _stretches(good, lambda inside, outside: axis.snapped(last_accepted(accepts_at, inside, outside)))
+
+
+def _stretches(good: Mapping[float, bool], edge: Callable[[float, float], float]) -> _Stretches:
+    """The stretches of rising positions that are not `good`. `edge` places an end, from a good and a bad position."""
+    pairs = [pair for pair in itertools.pairwise(good) if good[pair[0]] != good[pair[1]]]
+    edges = [edge(*(pair if good[pair[0]] else pair[::-1])) for pair in pairs]
+    ends = list(good.values()) or [True]
+    edges = [-math.inf] * (not ends[0]) + edges + [math.inf] * (not ends[-1])
     return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def _outside(stretches: _Stretches, position: float) -> float:
+    for low, high in stretches:
+        if low < position < high:
+            position = low if position - low < high - position else high
+    return position

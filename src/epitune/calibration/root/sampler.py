@@ -21,7 +21,7 @@ from epitune.calibration.evaluation.estimates import Estimator
 from epitune.calibration.evaluation.fit_dataset import Solution
 from epitune.calibration.evaluation.sampler import BatchSampler, Proposal, Result
 from epitune.calibration.evaluation.targets import R0, Target
-from epitune.calibration.root.exact import is_noiseless, solve_exactly
+from epitune.calibration.root.exact import EXACT_METHOD, is_noiseless, solve_exactly
 from epitune.calibration.root.noisy import find_root
 from epitune.calibration.root.response import Response, Steps
 from epitune.calibration.root.scan import LEAST_BUDGET, scan
@@ -37,7 +37,8 @@ _EXPLORER_BATCHES, _EXPLORER_TRIALS, _EXPLORER_SHARE = 8, 4, 0.25
 class SteppedSampler(BatchSampler):
     """A search written as a generator of batches. It is shown the trials batch by batch, so it resumes any study."""
 
-    method: str
+    method: str  # for a paper's methods section
+    exploring = ("scan", "search", "narrow")
 
     def __init__(self, factors: Sequence[Factor], *, seed: int = 0, explorer: BaseSampler | None = None) -> None:
         super().__init__(factors, seed=seed, explorer=explorer)
@@ -54,6 +55,9 @@ class SteppedSampler(BatchSampler):
 
     def plan(self, results: Sequence[Result]) -> Sequence[Proposal]:
         while self._end is None and self._shown <= max((result.batch for result in results), default=-1):
+            if left := _not_yet_run(self._next, [result for result in results if result.batch == self._shown]):
+                self._batch = self._shown  # a stored study that stopped within a batch
+                return left
             self.update([result for result in results if result.batch <= self._shown])
             self._shown += 1
             try:
@@ -76,7 +80,11 @@ class SteppedSampler(BatchSampler):
 class RootSearch(SteppedSampler):
     """A scan, then a user's sampler if there is one, then the search for the root."""
 
-    method = "stochastic root finding"
+    method = (
+        "The parameter was found by stochastic root finding: a scan of its range, then rounds of replicates at the "
+        "estimated root, each followed by a local regression on all the runs so far (Wu 1985). The result was checked "
+        "on fresh seeds."
+    )
 
     def __init__(
         self, factor: Factor, estimator: Estimator, budget: int, *, seed: int = 0, explorer: BaseSampler | None = None
@@ -101,6 +109,8 @@ class RootSearch(SteppedSampler):
             for _ in range(_EXPLORER_BATCHES if replicates > response.random or response.estimator.exact else 0):
                 yield [Proposal(None, replicates, "search")] * _EXPLORER_TRIALS
         solution = (yield from solve_exactly(response)) if is_noiseless(response) else None
+        if solution:
+            self.method = EXACT_METHOD
         solution = solution or (yield from find_root(response))
         return dataclasses.replace(solution, notes=[*solution.notes, *notes])
 
@@ -168,8 +178,7 @@ class RootSampler(RootSearch):
 
     def pending(self, study: Study) -> int:
         """How many trials may be asked for before any is told; 0 when the search is over."""
-        running = study.get_trials(deepcopy=False, states=(TrialState.RUNNING,))
-        if not self._queue and any(t.number in self._proposals and "estimates" not in t.user_attrs for t in running):
+        if not self._queue and self._unreported(study):
             raise EpituneError(
                 "The next batch depends on trials that are still running. Use n_jobs=1, or ask for "
                 "sampler.pending(study) trials and tell them all."
@@ -193,10 +202,19 @@ class RootSampler(RootSearch):
             if state == TrialState.COMPLETE:
                 raise EpituneError("The objective must return sampler.report(trial, values).")
             self._queue.appendleft(self._proposals.pop(trial.number)[0])
-        running = study.get_trials(deepcopy=False, states=(TrialState.RUNNING,))
-        if len(running) <= 1 and not self.pending(study):
+        if not self._unreported(study) and not self.pending(study):
             with contextlib.suppress(RuntimeError):  # under ask and tell, there is no loop to stop
                 study.stop()
+
+    def _unreported(self, study: Study) -> bool:
+        """Whether a trial that this sampler planned is still running. One that a crash left behind does not count."""
+        running = study.get_trials(deepcopy=False, states=(TrialState.RUNNING,))
+        return any(trial.number in self._proposals and "estimates" not in trial.user_attrs for trial in running)
+
+
+def _not_yet_run(batch: Sequence[Proposal], results: Sequence[Result]) -> list[Proposal]:
+    done = [result.params for result in results]
+    return [each for each in batch if each.params not in done] if len(done) < len(batch) else []
 
 
 def _is_range(given: Any) -> bool:

@@ -59,6 +59,13 @@ def scan(response: Response) -> Steps[list[str]]:
     return shape.notes()
 
 
+def find_edges_of_failure(response: Response) -> Steps[None]:
+    """Where the root may lie beside values at which every run failed, bisect to find how far the failures go."""
+    while (edges := response.edges_of_failure()) and response.left >= 2 * _PILOT * len(edges):
+        count = _PILOT if response.random else 1
+        yield [response.trial(response.axis.value(edge), count, "narrow") for edge in edges]
+
+
 class _Shape:
     """The scan's points, with the response's direction set to suit them."""
 
