@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -56,12 +57,12 @@ def sensitivity(
         if sizing.leave_room_for_holding():
             inputs.fit_to(sizing.design)
         design, counts = sizing.design, sizing.counts
-        runs, usable, warnings = usable_runs(
-            runner, model, request_for(problem, design, inputs.for_model, counts), outputs
-        )
+        request = request_for(problem, design, inputs.for_model, counts)
+        runs, usable, warnings = usable_runs(runner, model, request, outputs)
         observed = Observed(runs, counts, design.replicates)
-        analyser = Analyser(chosen, problem, design, observed)
         with one_thread():
+            design = dataclasses.replace(design, held=inputs.held_targets(request))
+            analyser = Analyser(chosen, problem, design, observed)
             findings = {name: analyser.analyse(name) for name in usable}
         widest, where = max((widest_interval(chosen, found), name) for name, found in findings.items())
         if precision is None or widest <= precision:
@@ -71,7 +72,7 @@ def sensitivity(
             warnings.append(f"The precision of ±{precision:g} was not reached: {where} {state}. {why_not}")
             break
 
-    remarks = Remarks(chosen, problem, observed, findings)
+    remarks = Remarks(chosen, problem, design, observed, findings)
     notes = [*design.notes, *analyser.notes, *remarks.notes]
     warnings += [*design.warnings, *(hold.notes if hold else ()), *remarks.warnings]
     attrs: dict[str, Any] = {
@@ -80,6 +81,7 @@ def sensitivity(
         "runs": int(counts.sum()),
         "rounds": runner.tally.rounds - rounds_before,
         "confidence": CONFIDENCE,
+        "deterministic": int(problem.deterministic),
         "inputs": "joint draws" if problem.draws else "constrained" if design.is_constrained else "independent",
         "notes": "\n".join(warnings + notes),
         "warnings": "\n".join(warnings),

@@ -22,6 +22,9 @@ _SAMPLES, _BATCHES = 2048, 8
 # Base samples on its covariance, which costs far more and shares out far less.
 _SAMPLES_OF_ERROR = 128
 _SAMPLES_OF_CURVES = 256
+# The error of holding is smooth, and its effect is wanted to about a fifth.
+_POINTS_OF_HOLDING, _DRAWS_OF_HOLDING, _SAMPLES_OF_HOLDING = 128, 16, 128
+_MEASURES = ("S1", "ST", "S2")
 # One process can afford to be tuned on twice the usual points. A series has up to six.
 _TUNING_POINTS_OF_A_SCALAR = 2 * TUNING_POINTS
 _VALUES_AT_ONCE, _COVARIANCES_AT_ONCE = 1 << 21, 200
@@ -42,7 +45,10 @@ class EmulatedOutput:
         changes = runs - runs[firsts][self._point_of]  # exactly zero where the runs agree
         sums, squares, counts = self._by_point(changes), self._by_point(changes**2), self._counts[:, None]
         self._within = (squares - sums**2 / counts) / np.maximum(counts - 1, 1)
-        features = self._features(design.unit[self._rows[firsts]])
+        self._fitted = fitted = self._rows[firsts]
+        self._target_scales = np.array([np.ptp(each.achieved) or 1.0 for each in design.held.values()])
+        misses = [(each.achieved - each.wanted)[fitted] for each in design.held.values()]
+        features = self._features(design.unit[fitted], np.transpose(misses) if misses else 0.0)
         self._emulator = Emulator(
             features,
             runs[firsts] + sums / counts,
@@ -82,16 +88,39 @@ class EmulatedOutput:
         means = {name: each.mean(axis=0) for name, each in found.items()}
         variance = means["variance"]
         errors = {}
-        for name in ("S1", "ST", "S2"):
+        for name in _MEASURES:
             spread = found[name] - divide(means[name], variance) * found["variance"][:, None]
             errors[name] = divide(spread.std(axis=0, ddof=1), variance * np.sqrt(_BATCHES))
         return means, errors
 
-    def _moments(self, samples: Floats) -> dict[str, Floats]:
+    def holding_errors(self) -> dict[str, Floats]:
+        """The RMS change in each index, over plausible errors in what the held targets were taken to be."""
+        if not self._design.held:
+            return dict.fromkeys(_MEASURES, np.zeros((1, 1)))
+        rng, rows = self._problem.rng("holding"), self._fitted[:_POINTS_OF_HOLDING]
+        roots = [each.error_root[rows] for each in self._design.held.values()]
+        draws = [root @ rng.standard_normal((root.shape[1], _DRAWS_OF_HOLDING)) for root in roots]
+        features = self._features(self._design.unit[rows])
+        errors = [GaussianProcess(features, each, even_noise=True) for each in draws]
+        samples = saltelli_points(self._problem, _SAMPLES_OF_HOLDING)
+        features = self._features(samples.reshape(-1, samples.shape[2]))
+        misses = np.stack([each.mean(features) for each in errors], axis=-1).reshape(
+            *samples.shape[:2], -1, len(errors)
+        )
+        plain, *moved = (self._shares(samples, each) for each in (0 * misses[:, :, 0], *np.moveaxis(misses, 2, 0)))
+        return {name: np.sqrt(np.mean([(each[name] - plain[name]) ** 2 for each in moved], axis=0)) for name in plain}
+
+    def _shares(self, samples: Floats, misses: Floats) -> dict[str, Floats]:
+        found = self._moments(samples, misses)
+        return {name: divide(found[name], found["variance"] - found["mean"] ** 2) for name in _MEASURES}
+
+    def _moments(self, samples: Floats, misses: Floats | None = None) -> dict[str, Floats]:
         size = (samples.shape[1] + len(pairs_of(self._problem))) * len(self._emulator.level)
         totals: dict[str, Floats] = {}
-        for part in np.array_split(samples, min(len(samples), 1 + len(samples) * size // _VALUES_AT_ONCE)):
-            means = self._predict(part)
+        for part in np.array_split(
+            np.arange(len(samples)), min(len(samples), 1 + len(samples) * size // _VALUES_AT_ONCE)
+        ):
+            means = self._predict(samples[part], 0.0 if misses is None else np.concatenate(misses[part]))
             terms, ends = variance_terms(self._problem, means[:, :, None], means), means[:, [0, -1]]
             found = {"S1": terms.first, "ST": terms.total, "S2": terms.second}
             found |= {"mean": ends.mean(axis=1), "variance": np.mean(ends**2, axis=1)}
@@ -140,13 +169,24 @@ class EmulatedOutput:
             effects[0, column, : len(points)] = self._emulator.level + self._predict(points).mean(axis=1)
         return effects
 
-    def _predict(self, unit: Floats) -> Floats:
+    def _predict(self, unit: Floats, misses: Floats | float = 0.0) -> Floats:
         """About the runs' mean."""
-        scores = self._emulator.scores(self._features(unit.reshape(-1, unit.shape[-1])))
+        scores = self._emulator.scores(self._features(unit.reshape(-1, unit.shape[-1]), misses))
         return (scores @ self._emulator.loadings).reshape(*unit.shape[:-1], -1)
 
-    def _features(self, unit: Floats) -> Floats:
-        return np.column_stack(list(map(_smooth_scale, self._problem.factors, unit.T)))
+    def _features(self, unit: Floats, misses: Floats | float = 0.0) -> Floats:
+        """The inputs, and then the held targets, which are off their wanted values by `misses`."""
+        held = self._design.held
+        wanted = {name: np.full(len(unit), each.wanted[0]) for name, each in held.items()}
+        columns = []
+        for factor, quantiles in zip(self._problem.factors, unit.T, strict=True):
+            if factor.name in held and np.ptp(held[factor.name].wanted):
+                wanted[factor.name] = ordered_values(factor, quantiles)
+            else:
+                columns.append(_smooth_scale(factor, quantiles))
+        if held:
+            columns.append((np.column_stack(list(wanted.values())) + misses) / self._target_scales)
+        return np.column_stack(columns)
 
     def _by_point(self, values: Floats) -> Floats:
         sums = np.zeros((len(self._counts), values.shape[1]))

@@ -39,6 +39,7 @@ class Findings:
     constant_values: int
     is_poor_fit: bool = False
     poorly_fitted_values: int = 0
+    holding_error: float = 0.0
 
     @property
     def is_constant(self) -> bool:
@@ -92,15 +93,23 @@ class Analyser:
         is_known = self._design.replicates > 1 or self._problem.deterministic or method.spends_budget
         if not is_known and (is_stochastic or self._problem.draws):
             total[:] = np.nan
-        found["noise_share"], misfit = divide(noise, total), found.pop("misfit", np.zeros(len(varies)))
+        found["noise_share"] = divide(noise, total)
+        misfit, holding_error = (found.pop(role, np.zeros(len(varies))) for role in ("misfit", "holding_error"))
         arrays = {role: values.reshape(values.shape[:-1] + shape) for role, values in found.items()}
         if shape:
             arrays["summary"] = self._summary(found["indices"], variance, pooled)
             arrays["summary_noise_share"] = divide(noise[varies].sum(), total[varies].sum())
         if shape and "missed_share" in found:
             arrays["summary_missed_share"] = _weighted(found["missed_share"], signal)
-        is_poor_fit = bool(_weighted(misfit, signal) > 1)
-        return Findings(shape, arrays, is_stochastic, int(np.sum(~varies)), is_poor_fit, int(np.sum(misfit > 1)))
+        return Findings(
+            shape,
+            arrays,
+            is_stochastic,
+            constant_values=int(np.sum(~varies)),
+            is_poor_fit=bool(_weighted(misfit, signal) > 1),
+            poorly_fitted_values=int(np.sum(misfit > 1)),
+            holding_error=float(_weighted(holding_error, signal)),
+        )
 
     def _analyse_block(
         self, values: Floats, repeats: Floats, is_scalar: bool
@@ -148,6 +157,7 @@ def _by_role(method: Method, estimate: Estimate) -> dict[str, Floats]:
         "signal": estimate.signal,
         "missed_share": estimate.missed,
         "misfit": estimate.misfit,
+        "holding_error": estimate.holding_error,
     }
     return {role: array for role, array in found.items() if array is not None}
 

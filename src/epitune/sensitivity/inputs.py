@@ -17,7 +17,7 @@ from epitune.platform.model.outputs import Floats
 from epitune.platform.model.simulator import Simulator
 from epitune.platform.model.space import Factor, refusal
 from epitune.sensitivity.joint import as_text, elements
-from epitune.sensitivity.method import Design, Method, Problem
+from epitune.sensitivity.method import Design, HeldTarget, Method, Problem
 
 Columns = dict[str, NDArray[Any]]
 
@@ -37,6 +37,8 @@ class Hold(Protocol):
     @property
     def notes(self) -> list[str]: ...
     def solve(self, points: Sequence[Mapping[str, Any]]) -> Any: ...
+    def expect_correction(self) -> bool: ...
+    def achieved(self, points: Sequence[Mapping[str, Any]], request: platform.Design) -> Mapping[str, Any]: ...
     def summary(self) -> Mapping[str, float | str]: ...
 
 
@@ -48,6 +50,7 @@ class Inputs:
         self.varied: Columns = {}
         self.solved: Columns = {}
         self.misses: Columns = {}
+        self._is_corrected = hold is not None and method.corrects_holding and hold.expect_correction()
 
     def fit_to(self, design: Design) -> None:
         """Take a design that begins as the last one did. It may be longer or shorter."""
@@ -66,6 +69,16 @@ class Inputs:
             self._solve(self._hold, added)
         for columns in (self.solved, self.misses):
             columns.update({name: values[:count] for name, values in columns.items()})
+
+    def held_targets(self, request: platform.Design) -> dict[str, HeldTarget]:
+        """Once the design has run. The misses are then those estimated at every point."""
+        if self._hold is None or not self._is_corrected:
+            return {}
+        found = self._hold.achieved([point.params for point in platform.Design(self.varied)], request)
+        targets = {name: HeldTarget(*each) for name, each in found.items()}
+        for name, (wanted, achieved, root) in targets.items():
+            self.misses |= {f"{name}_miss": achieved - wanted, f"{name}_miss_se": np.linalg.norm(root, axis=1)}
+        return targets
 
     @property
     def for_model(self) -> Columns:

@@ -6,7 +6,7 @@ import dataclasses
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,6 +76,14 @@ class Streams(Sequence[str]):
         return f"{self._prefix}/{number}{self._endings[ending]}"
 
 
+class HeldTarget(NamedTuple):
+    """A simulated target at each point. `error_root` times standard normal draws gives errors of `achieved`."""
+
+    wanted: Floats
+    achieved: Floats
+    error_root: Floats
+
+
 @dataclass(frozen=True)
 class Design:
     """The points to run, in the order that the analysis reads them.
@@ -83,6 +91,7 @@ class Design:
     `unit` has a row for each point and a column for each factor: a quantile of the factor, or NaN for the model's
     own value. `sample` numbers each point's base sample. Points with the same `stream_of`, a position in `streams`,
     share their random numbers. `independent` marks those that are a plain sample of the inputs; by default all.
+    `held` is for a method that corrects for the misses of `hold=`.
     """
 
     unit: Floats
@@ -94,6 +103,7 @@ class Design:
     independent: Mask | None = None
     warnings: Sequence[str] = ()
     is_constrained: bool = False
+    held: Mapping[str, HeldTarget] = field(default_factory=dict)
 
     def take(self, points: Any) -> Design:
         arrays = {name: getattr(self, name) for name in ("unit", "sample", "stream_of", "independent")}
@@ -124,6 +134,7 @@ class Estimate:
     reaches. `pooled` is added up over the blocks of a series, for the method's `summarise`. An emulator's `noise`,
     `signal` (the variance of the mean) and `main_effect` take the place of those found from the runs alone. `missed` is
     the share of the signal that it missed, with its half-width, and `misfit` is that share over the most allowed.
+    `holding_error` is the largest half-width that the error of `hold=` alone gives an index.
     """
 
     indices: Mapping[str, Floats]
@@ -135,6 +146,7 @@ class Estimate:
     main_effect: Floats | None = None
     missed: Floats | None = None
     misfit: Floats | None = None
+    holding_error: Floats | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,6 +184,7 @@ class Method:
     with_gaps: str = ""
     whole_series: bool = False
     spends_budget: bool = False
+    corrects_holding: bool = False
     in_output_units: bool = False
     starts_at_baseline: bool = False
     samples_are_replicates: bool = False

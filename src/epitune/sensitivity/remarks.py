@@ -8,27 +8,44 @@ from collections.abc import Mapping
 import numpy as np
 
 from epitune.sensitivity.findings import Findings
-from epitune.sensitivity.method import Method, Problem
+from epitune.sensitivity.method import Design, Method, Problem, critical_value
 from epitune.sensitivity.running import Observed
 
 # Intervals wider than this on either side cover most of an index's range, so they overlap whatever the order.
 _TOO_WIDE = 0.3
+# A half-width that is worth a larger budget for holding.
+_LARGE_HOLDING_ERROR = 0.1
 
 
 class Remarks:
     """`poor_fit` and `too_rough` name outputs. The `warnings` are raised, and the `notes` only printed."""
 
-    def __init__(self, method: Method, problem: Problem, observed: Observed, findings: Mapping[str, Findings]) -> None:
+    def __init__(
+        self, method: Method, problem: Problem, design: Design, observed: Observed, findings: Mapping[str, Findings]
+    ) -> None:
         self._method, self._problem, self._observed = method, problem, observed
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.poor_fit: list[str] = []
         self.too_rough: list[str] = []
+        for name, target in design.held.items():
+            error = critical_value(np.inf) * np.sqrt(np.mean(np.sum(target.error_root**2, axis=1)))
+            scatter = np.std(target.achieved - target.wanted)
+            self.notes.append(
+                f"The runs were scattered around the held {name} with an SD of {scatter:.2g}, and the indices are "
+                f"corrected for each run's miss. {name} is known to ±{error:.2g} at a typical point, and the intervals "
+                "include this error."
+            )
         for name, found in findings.items():
             if found.is_constant:
                 self.too_rough.append(name)
                 self.warnings.append(f"{name} is the same in every run, so its indices are undefined.")
                 continue
+            if found.holding_error > _LARGE_HOLDING_ERROR:
+                self.notes.append(
+                    f"The error of holding alone gives the indices of {name} intervals of up to "
+                    f"±{found.holding_error:.2f}. Raise budget=, or declare a formula for the target."
+                )
             self._on_the_fit(name, found)
             self._on_undefined_indices(name, found)
             self._on_the_intervals(name, found)

@@ -136,15 +136,23 @@ class Sensitivity:
             named[name] = variable.rename(pair_measure="measure") if "pair_measure" in variable.dims else variable
         return xr.Dataset(named, attrs=self.dataset.attrs)
 
+    @property
+    def _is_deterministic(self) -> bool:
+        return bool(self.dataset.attrs.get("deterministic"))
+
+    @property
+    def _is_exact(self) -> bool:
+        """Other methods have the error of their design, even with no noise."""
+        return self._is_deterministic and self.dataset.attrs["method"] == "oat"
+
     def _heading(self) -> list[str]:
         attrs = self.dataset.attrs
         of_model = f" of {attrs['model']}" if "model" in attrs else ""
         samples = f"{attrs['samples']:,} samples, " if attrs["samples"] > 1 else ""
         replicates = f"{attrs['replicates']:,} replicate{'s' * int(attrs['replicates'] > 1)}"
         size = f"{attrs['samples']:,} points" if attrs["method"] == "emulator" else samples + replicates
-        lines = [
-            f"{attrs['title']}{of_model}, with {attrs['confidence']:.0%} intervals ({size}, {attrs['runs']:,} runs)"
-        ]
+        intervals = "" if self._is_exact else f", with {attrs['confidence']:.0%} intervals"
+        lines = [f"{attrs['title']}{of_model}{intervals} ({size}, {attrs['runs']:,} runs)"]
         return [*lines, *_holding(attrs)] if "held" in attrs else lines
 
     def _tables(self) -> Iterator[tuple[str, Table]]:
@@ -157,15 +165,15 @@ class Sensitivity:
             caption = [name + (" (variance-weighted)" if is_series else "")]
             if name in baselines and not is_series:
                 caption.append(f"baseline {show_value(float(baselines[name]))}")
-            if not math.isnan(share := float(shares[name])):
+            if not math.isnan(share := float(shares[name])) and not self._is_deterministic:
                 caption.append(f"{share:.0%} of the variance is noise")
             if name in missed and not math.isnan(share := float(missed[name][0])):
-                caption.append(f"the emulator missed {share:.0%} of the rest")
+                caption.append(f"the emulator missed {share:.0%} of the variance of the mean")
             ranked = summary.sortby(-abs(summary.sel(measure=shown[0], drop=True)))
             table = [["parameter", *shown]]
             for label in ranked["parameter"].values.tolist():
                 table.append([label, *(self._cell(ranked.sel(parameter=label), measure) for measure in shown)])
-            if name in floors and not is_series:
+            if name in floors and not is_series and not self._is_exact:
                 levels = floors[name].sel(measure=shown).values.tolist()
                 table.append(["(noise floor)", *("" if math.isnan(level) else self._number(level) for level in levels)])
             yield ", ".join(caption), table
@@ -183,7 +191,9 @@ class Sensitivity:
         if math.isnan(values[measure]):
             return "undefined"
         conf = values.get(f"{measure}_conf", math.nan)
-        return self._number(values[measure]) + ("" if math.isnan(conf) else f" ± {self._number(conf).strip()}")
+        return self._number(values[measure]) + (
+            "" if math.isnan(conf) or self._is_exact else f" ± {self._number(conf).strip()}"
+        )
 
     def _number(self, value: float) -> str:
         return f"{value: z.4g}" if METHODS[self.dataset.attrs["method"]].in_output_units else f"{value: z.3f}"

@@ -161,6 +161,11 @@ class Estimator:
         return math.ceil(_FEWEST / tail - _ROUND_OFF) if self.random else 1
 
     @property
+    def is_in_every_run(self) -> bool:
+        """Whether the target is the plain mean or ratio of outputs of the model itself."""
+        return self.simulator is self.model and self.quantile is None and not getattr(self._rule, "transform", None)
+
+    @property
     def default_vary(self) -> Mapping[str, Any]:
         return self._rule.vary
 

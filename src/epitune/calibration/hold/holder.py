@@ -16,9 +16,11 @@ from epitune.calibration.evaluation.axes import Axis
 from epitune.calibration.evaluation.estimates import Estimator, Params, target_names
 from epitune.calibration.evaluation.targets import R0, Target
 from epitune.calibration.fit import Fit
+from epitune.calibration.hold import achieved
 from epitune.calibration.hold.formula import FormulaSolver
 from epitune.calibration.hold.simulated import SimulatedSolver
 from epitune.calibration.hold.surface import identity_of
+from epitune.platform.design import Design
 from epitune.platform.errors import EpituneError, show_params, warn
 from epitune.platform.model.outputs import Floats, described
 from epitune.platform.model.parameters import Parameter
@@ -49,6 +51,7 @@ class Held:
     wanted: Mapping[str, Floats]
     miss: Mapping[str, Floats]
     miss_se: Mapping[str, Floats]
+    numbers: NDArray[np.intp]  # the same for points that are the same
 
 
 class Holding:
@@ -120,7 +123,7 @@ class HoldSolver:
     """Solves at any points, within `budget` replicates in all. `notes` are for the caller to warn of."""
 
     def __init__(self, holding: Holding, runner: Runner, budget: int | None) -> None:
-        self.holding, self.budget = holding, budget
+        self.holding, self.budget, self._runner = holding, budget, runner
         self.parameters, self.inputs, self.parse_vary = holding.parameters, holding.inputs, holding.parse_vary
         self._solver: FormulaSolver | SimulatedSolver
         if all(estimator.exact for estimator in holding.estimators):
@@ -167,7 +170,32 @@ class HoldSolver:
         for params, row in zip(changes, values.tolist(), strict=True):
             params.update({name: kind(value) for name, kind, value in zip(self.parameters, kinds, row, strict=True)})
         by_target = (dict(zip(holding.targets, table.T, strict=True)) for table in (wanted, miss, miss_se))
-        return Held(changes, dict(zip(self.parameters, values.T, strict=True)), *by_target)
+        return Held(changes, dict(zip(self.parameters, values.T, strict=True)), *by_target, np.array(rows))
+
+    def expect_correction(self) -> bool:
+        """Before solving, say that outputs will be corrected by `achieved`. False for formulas, which need none."""
+        if isinstance(self._solver, SimulatedSolver):
+            self._solver.is_corrected = True
+        return isinstance(self._solver, SimulatedSolver)
+
+    def achieved(self, points: Sequence[Params], request: Design) -> dict[str, tuple[Floats, Floats, Floats]]:
+        """By target: its wanted and its achieved value at each of `points`, and a root of the latter's covariance.
+
+        The points have been solved, and `request` has the runs made at each of them.
+        """
+        assert isinstance(self._solver, SimulatedSolver)
+        held, found = self.solve(points), {}
+        numbers, firsts, point_of = np.unique(held.numbers, return_index=True, return_inverse=True)
+        misses, roots = self._solver.misses_at(numbers, self._found[0, numbers])
+        self._found[1:] = np.nan  # these estimates take the place of the check's
+        for column, (name, estimator) in enumerate(self.holding.targets.items()):
+            wanted, miss, root = held.wanted[name][firsts], misses[:, column], roots[column]
+            if estimator.is_in_every_run:
+                runs = self._runner.run(self.holding.model, request, estimator.outputs)
+                miss, root = achieved.updated(miss, root, *achieved.measured_misses(estimator, runs, point_of, wanted))
+            self._found[1:, numbers, column] = miss, np.linalg.norm(root, axis=1)
+            found[name] = wanted[point_of], (wanted + miss)[point_of], root[point_of]
+        return found
 
     def summary(self) -> dict[str, float | str]:
         """Attributes for the result, once it has solved."""

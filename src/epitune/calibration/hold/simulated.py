@@ -19,6 +19,7 @@ from epitune.calibration.evaluation.axes import Axis
 from epitune.calibration.evaluation.estimates import LEAST_CHECK, Z95, Estimate, Estimator, Params
 from epitune.calibration.evaluation.evaluator import Evaluator
 from epitune.calibration.fit import Fit
+from epitune.calibration.hold import achieved
 from epitune.calibration.hold.surface import Surface, Trial, features_of, identity_of
 from epitune.emulation import one_thread, space_filling, spread_out
 from epitune.platform.errors import EpituneError, show_params
@@ -73,6 +74,7 @@ class SimulatedSolver:
         self._points: list[Params] = []
         self._wanted, self._trials, self._checked = np.empty((0, len(axes))), list[Trial](), 0
         self.notes: list[str] = []
+        self.is_corrected = False  # whether the caller corrects for the misses, as `achieved.py` says
         if self._random and _is_fitted_model(self._evaluator.model, fit):
             # The fit is a solution already, and on a small budget it is worth more than all that can be run.
             sds = self._usual_sds
@@ -85,6 +87,7 @@ class SimulatedSolver:
                 self._evaluator.values[None],
                 [Trial(0, self._start, known)],
             )
+        self._first_row = len(self._points)
 
     @property
     def spent(self) -> int:
@@ -135,7 +138,28 @@ class SimulatedSolver:
             check = self._check(surface, rows, positions, min(for_check, (end - self.spent) / groups))
             if check.sound or last:
                 break
-        return self._conclude(surface, rows, positions, check, 0.0 if sure else _rms(errors))
+        self.surface = surface
+        found = self._conclude(surface, rows, positions, check, 0.0 if sure else _rms(errors))
+        return self._scatter(found, rows) if self.is_corrected else found
+
+    @one_thread()
+    def misses_at(self, numbers: _Rows, values: Floats) -> tuple[Floats, list[Floats]]:
+        """The misses with these held values, at points numbered as they were solved, and roots of their covariances."""
+        rows, positions = numbers + self._first_row, self._positions(values)
+        tolerances, inputs = self._evaluator.tolerances, self.surface.inputs(rows, positions)
+        roots = [achieved.error_directions(each, inputs) for each in self.surface.covariances(rows, positions)]
+        return self.surface.misses(rows, positions) * tolerances, list(map(np.multiply, roots, tolerances))
+
+    def _scatter(self, found: Floats, rows: _Rows) -> Floats:
+        if not np.isnan(found[0]).any():
+            positions = achieved.scattered(self.surface, rows, self._positions(found[0]), self._rng)
+            params = [self._params(row, position) for row, position in zip(rows, positions, strict=True)]
+            allowed = accepted(self._evaluator.model, params)
+            found[0, allowed] = np.array([[point[axis.name] for axis in self._axes] for point in params])[allowed]
+        return found
+
+    def _positions(self, values: Floats) -> Floats:
+        return np.column_stack([axis.position(column) for axis, column in zip(self._axes, values.T, strict=True)])
 
     def _pilot(self, pool: _Rows, size: int, budget: float) -> None:
         """Half across the ranges of the held parameters, and half near the fit."""
@@ -227,7 +251,7 @@ class SimulatedSolver:
                 f"hold= could not keep {wanted} everywhere{where}. Narrow the ranges of the inputs, or calibrate with "
                 "a wider tolerance or a wider range."
             )
-        elif Z95 * error > 1:
+        elif Z95 * error > 1 and not self.is_corrected:
             self.notes.append(
                 f"hold= could not keep {wanted} with the {self.spent:,} runs that it had: at a typical point it holds "
                 f"to {Z95 * error:.2g} times that. Raise budget=, or calibrate with a wider tolerance."

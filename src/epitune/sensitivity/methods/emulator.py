@@ -4,6 +4,8 @@ The runs fill the space, and a fifth of the points are run twice. Saltelli's des
 it costs nothing. The variance that the emulator missed is measured on the repeats (`emulation/diagnostics.py`), and is
 shared out as the process expects its error to be. An emulator can miss a cliff and not know it: what it missed beyond
 its expectation could belong to any input or to none, and each interval is widened to allow for both.
+
+With a simulated target held, the process is fitted over the target that each run achieved, and read at the one wanted.
 """
 
 from __future__ import annotations
@@ -67,13 +69,15 @@ def analyse(problem: Problem, design: Design, response: Response) -> Estimate:
     missed = expected + weight * (measured - expected)
     unexpected, signal = np.maximum(missed - expected, 0), known["variance"] + missed
     found, z, scatter = {}, critical_value(np.inf), divide(output.scatter(), signal)
+    holding = output.holding_errors()
     for name in ("S1", "ST", "S2"):
         part = np.nan_to_num(divide(unknown[name], expected)).clip(0, 1)
         index = divide(known[name] + part * missed, signal).clip(0, 1)
         from_noise = 4 * index * (1 - index) * scatter  # by the delta method
         from_missed = divide(weight * error * (part - index), signal) ** 2
         unplaced = unexpected * np.maximum(part, 1 - part) + (missed - unexpected) * np.sqrt(part * (1 - part))
-        conf = z * np.sqrt(from_noise + from_missed + integration_errors[name] ** 2) + divide(unplaced, signal)
+        variance = from_noise + from_missed + integration_errors[name] ** 2 + holding[name] ** 2
+        conf = z * np.sqrt(variance) + divide(unplaced, signal)
         found[name], found[f"{name}_conf"] = np.where(output.predicts(), [index, conf], np.nan)
     share = divide(np.array([missed, z * error]), signal)
     return Estimate(
@@ -84,6 +88,7 @@ def analyse(problem: Problem, design: Design, response: Response) -> Estimate:
         main_effect=output.main_effects(),
         missed=share,
         misfit=share[0] / np.where(output.has_pattern(), _MOST_MISSED_IN_A_PATTERN, _MOST_MISSED),
+        holding_error=z * np.maximum(holding["S1"], holding["ST"]).max(axis=0),
     )
 
 
@@ -101,5 +106,6 @@ METHOD = Method(
     takes_second_order=True,
     whole_series=True,
     spends_budget=True,
+    corrects_holding=True,
     with_gaps="The emulator was fitted to the others.",
 )
