@@ -50,8 +50,7 @@ def draw_beside_published(table):
             places = pd.RangeIndex(len(rows)) + shift
             axes.vlines(places, low, high, color=axes.plot(places, middle, "o", label=label)[0].get_color())
         axes.set_xticks(range(len(rows)), rows["scenario"])
-        axes.set_ylabel(model.outputs[output].units or "share of runs")
-        axes.set_title(model.outputs[output].meaning, loc="left", fontsize="medium")
+        axes.set_ylabel(f"{model.outputs[output].label} ({model.outputs[output].units or 'share of runs'})")
     figure.supxlabel("Scenario", fontsize="medium")
     title = "Mean and 90% range (elimination: 95% interval of the share)"
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=2, title=title)
@@ -60,41 +59,32 @@ def draw_beside_published(table):
 
 with et.Study(OUT, seed=1) as study:
     published = published_table()
-    labels, level_3 = list(published["scenario"].unique()), {"c_al3": [0.4, 0.4635]}
+    labels, level_3 = list(published["scenario"].unique()), {"c_al3": sorted(set(published["c_al3"]))}
     count = 50 if args.quick else 5000
-    runs = study.simulate(model, count, scenarios=labels, grid=level_3, outputs=MEASURES, name="table_s3")
+    runs = study.simulate(model, count, scenarios=labels, grid=level_3, outputs=MEASURES, name="Timing of measures")
     table = published.merge(report.summary(runs))
     report.write_csv(table, OUT / "table_s3.csv")
     central = table.query("c_al3 == 0.4")
-    for output, rows in central.groupby("output", sort=False):
-        print(f"\n{output}\n{rows.set_index('scenario')[['published', 'mean']].T.round(2).to_string()}")
+    print(central.set_index(["output", "scenario"])[["published", "mean"]].stack().unstack(1).round(2).to_string())
     draw_beside_published(central)
 
     # One last day for all, since a run otherwise stops when elimination is judged.
     to_july = model.with_params(last_day="2020-07-06")
-    runs = study.simulate(to_july, count // 5, scenarios=labels[:5], outputs=["reported_cases"], name="timing")
-    report.plot(runs).savefig(OUT / "timing.png", dpi=130)
-
-    outputs = ["cumulative_cases", "deaths", "peak_daily_cases", "reported_cases"]
-    runs = study.simulate(model, 2 if args.quick else 20, scenarios=["6"], outputs=outputs, name="no_lockdown")
-    report.write_csv(report.summary(runs), OUT / "no_lockdown.csv")
-    print(f"\nWith no lockdown, to the end of 2020\n{runs[outputs[:3]].mean().to_pandas().round().to_string()}")
+    study.simulate(to_july, count // 5, scenarios=labels[:5], outputs=["reported_cases"], name="Epidemic curves")
+    outputs = [*MEASURES[:3], "reported_cases"]
+    study.simulate(model, 2 if args.quick else 20, scenarios=["6"], outputs=outputs, name="No lockdown")
 
     if observed is not None:
-        fit = study.calibrate(
-            model,
-            vary={"c_before": (0.3, 1.2), "c_al4": (0.0, 0.5)},
-            target=observed,
-            name="daily_cases",
-        )
+        vary = {"c_before": (0.3, 1.2), "c_al4": (0.0, 0.5)}
+        fit = study.calibrate(model, vary=vary, target=observed, name="Fit to daily cases")
         print(f"\n{fit}\nThe paper has c_before = 0.75 and c_al4 = 0.147.")
-        fit.plot().savefig(OUT / "daily_cases.png", dpi=130)
 
-    # Not in the paper: at the same R0, which uncertainties decide the toll and the chance of elimination?
-    r0 = study.calibrate(model, target=et.R0(2.5), name="r0")
+    # Not in the paper: which uncertainties decide the toll and the probability of elimination?
+    fit = study.calibrate(model, target=et.R0(2.5), name="Calibration to an R0 of 2.5")
     sensitivity = study.sensitivity(
-        r0.model,
+        fit,
         vary={
+            "R0": (2.2, 2.8),
             "lockdown_delay": (-5, 5),
             "c_al4": (0.1, 0.25),
             "p_subclinical": (0.2, 0.5),
@@ -102,12 +92,10 @@ with et.Study(OUT, seed=1) as study:
             "dispersion": (0.1, 1.0),
             "isolation_infectiousness": (0.3, 0.9),
         },
-        hold=r0,
+        hold=fit,
         outputs=["cumulative_cases", "deaths", "eliminated"],
         samples=32 if args.quick else 1024,
         replicates=2 if args.quick else 8,
-        name="sensitivity",
+        name="Sensitivity of cases, deaths and elimination",
     )
-    print(f"\n{sensitivity}")
-    sensitivity.plot().savefig(OUT / "sensitivity.png", dpi=130)
-    print(f"\nReport: {study.report()}")
+    print(f"\n{sensitivity}\n\nReport: {study.report()}")

@@ -26,8 +26,9 @@ plt.style.use("tableau-colorblind10")
 def changes_from_baseline(table):
     """Against the baseline of the same tolerance: counts in per cent, and time in a setting in points."""
     baseline = table.loc["baseline"].reindex(table.index, level="tolerance")
-    changes = 100 * (table / baseline - 1)[["infections", "hospitalisations", "deaths"]].add_suffix(", %")
-    changes["time in Emergency, points"] = (table - baseline)["pct_emergency"]
+    changes = 100 * (table / baseline - 1)[["infections", "hospitalisations", "deaths"]]
+    changes.columns = [f"{model.outputs[name].label} (%)" for name in changes]
+    changes["Time in Emergency (points)"] = (table - baseline)["pct_emergency"]
     return changes.drop("baseline", level="scenario")
 
 
@@ -63,7 +64,7 @@ with et.Study(OUT, seed=1) as study:
     published = pd.read_csv(Path(__file__).parent / "published" / "traffic_table_s6.csv", index_col=[0, 2])
     published = published.drop(columns="change")
     labels = [label for label in model.scenarios if label.endswith("/low") or not args.quick]
-    runs = study.simulate(model, 2 if args.quick else 50, scenarios=labels, outputs=list(published), name="table_s6")
+    runs = study.simulate(model, 2 if args.quick else 50, scenarios=labels, outputs=list(published), name="Scenarios")
     ours = runs.mean("replicate").to_pandas()
     ours.index = ours.index.str.split("/", expand=True).set_names(published.index.names)
     table = ours.join(published.add_suffix("_published"))[[name + end for name in ours for end in ("", "_published")]]
@@ -72,22 +73,19 @@ with et.Study(OUT, seed=1) as study:
     draw_changes(changes_from_baseline(ours), changes_from_baseline(published))
 
     sizes = [2000, 5000, 10_000] if args.quick else [500, 2000, 5000, 10_000, 20_000]
-    for tolerance in ["very_low"] if args.quick else ["very_low", "low"]:
-        runs = study.simulate(
-            model.with_params(**model.scenarios[f"baseline/{tolerance}"]),
-            2 if args.quick else 10,
-            grid={"community_seeds": sizes, "border_cases": sizes},
-            outputs=["infections", "peak_beds", "pct_emergency"],
-            name=f"seeds_and_border_{tolerance}",
-        )
-        for output in ("infections", "pct_emergency"):
-            report.plot(runs[[output]]).savefig(OUT / f"{output}_at_{tolerance}.png", dpi=130)
+    study.simulate(
+        model,
+        2 if args.quick else 10,
+        scenarios=["baseline/very_low"] if args.quick else ["baseline/very_low", "baseline/low"],
+        grid={"community_seeds": sizes, "border_cases": sizes},
+        outputs=["infections", "peak_beds", "pct_emergency"],
+        name="Initial infections against border cases",
+    )
     draw_border_formula()
 
-    # Not in the paper: at low tolerance, which uncertainties decide the toll and the time in Emergency?
-    low_tolerance = model.with_params(**model.scenarios["baseline/low"], last_day=60 if args.quick else 360)
+    # Not in the paper: which uncertainties decide the toll and the time in Emergency?
     sensitivity = study.sensitivity(
-        low_tolerance,
+        model.with_params(**model.scenarios["baseline/low"], last_day=60 if args.quick else 360),
         vary={
             "r0": (5.0, 7.0),
             "coverage": (0.88, 0.95),
@@ -96,10 +94,8 @@ with et.Study(OUT, seed=1) as study:
             "border_cases": (0.0, 20_000.0),
         },
         outputs=["infections", "deaths", "pct_emergency"],
-        samples=16 if args.quick else 256,
-        replicates=2,
-        name="sensitivity",
+        method="emulator",
+        budget=100 if args.quick else 500,
+        name="Sensitivity at low tolerance",
     )
-    print(f"\n{sensitivity}")
-    sensitivity.plot().savefig(OUT / "sensitivity.png", dpi=130)
-    print(f"\nReport: {study.report()}")
+    print(f"\n{sensitivity}\n\nReport: {study.report()}")

@@ -7,10 +7,6 @@ Run with --quick for a short trial. Tables, figures and the report go to results
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-import numpy as np
-import xarray as xr
-
 import epitune as et
 from epitune import report
 from epitune.simulators import victoria_lockdown as model
@@ -18,7 +14,7 @@ from epitune.simulators import victoria_lockdown as model
 QUICK = "--quick" in sys.argv
 OUT = Path("results/victoria_lockdown")
 POLICIES = {"1": "Standard", "2": "Standard, masks", "3": "Stringent, masks", "4": "Stringent, more masks"}
-DATES = {"last_infection_day": "No further infection", "clearance_day": "No active case"}
+ELIMINATION = ["cleared_by_day_42", "eliminated_within_eight_weeks", "clearance_day", "last_infection_day"]
 
 with et.Study(OUT, seed=1) as study:
     # The paper's targets with no measures: R0 from 2.3 to 2.75, and about 60% ever infected.
@@ -27,40 +23,28 @@ with et.Study(OUT, seed=1) as study:
         model.with_params(population=10_000 if QUICK else 100_000),
         vary={"contact_rate": (0.25, 0.45), "sociability_shape": (0.5, 2.0)},
         target=[r0, et.Target("attack_rate", 0.6, tolerance=0.04 if QUICK else 0.01)],
-        name="r0_and_attack_rate",
+        name="Calibration to R0 and the attack rate",
     )
     print(fit)
 
     runs = study.simulate(
-        fit.model,
-        15 if QUICK else 1000,
+        fit.model.derive(eliminated_within_eight_weeks=lambda run: run["clearance_day"] <= 56),
+        15 if QUICK else 100,
         scenarios={f"{number}: {label}": model.scenarios[number] for number, label in POLICIES.items()},
-        outputs=["cleared_by_day_42", *DATES, "total_infections", "active_cases"],
-        name="policies",
+        outputs=[*ELIMINATION, "total_infections", "active_cases"],
+        precision={"cleared_by_day_42": 0.3 if QUICK else 0.035},
+        name="Time to elimination under each policy",
     )
     table = report.summary(runs)
-    report.write_csv(table, OUT / "policies.csv")
     print(f"\n{table[['scenario', 'output', 'mean', 'median', 'p05', 'p95']].round(2).to_string(index=False)}")
 
-    days = xr.DataArray(np.arange(101), dims="day")
-    plt.style.use("tableau-colorblind10")
-    figure, panels = plt.subplots(ncols=2, sharey=True, figsize=(9, 3.8), layout="constrained")
-    for axes, (output, title) in zip(panels, DATES.items(), strict=True):
-        reached = 100 * (runs[output] <= days).mean("replicate")
-        for policy, dashes in zip(reached["scenario"].values, (":", "-.", "--", "-"), strict=True):
-            axes.step(days, reached.sel(scenario=policy), linestyle=dashes, where="post", label=policy)
-        axes.axvline(42, color="grey", linewidth=0.6)
-        axes.set(title=title, xlabel="Days from 8 July 2020 (the line is 19 August)")
-    panels[0].set_ylabel("Share of runs (%)")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    figure.savefig(OUT / "time_to_elimination.png", dpi=130)
-
-    # Not in the paper: at the same R0, which assumptions decide how the strictest policy performs?
+    # Not in the paper: which assumptions decide how the strictest policy performs?
     strictest = fit.model.with_params(**model.scenarios["4"])
-    held = study.calibrate(strictest, vary={"contact_rate": (0.2, 0.6)}, target=r0, name="r0_to_hold")
+    held = study.calibrate(strictest, vary={"contact_rate": (0.2, 0.6)}, target=r0, name="Calibration to R0 alone")
     sensitivity = study.sensitivity(
-        held.model,
+        held,
         vary={
+            "R0": (2.3, 2.75),
             "household_weight": (0.03, 0.09),
             "isolation_leak": (0.2, 0.8),
             "find_chance": (0.15, 0.35),
@@ -71,8 +55,6 @@ with et.Study(OUT, seed=1) as study:
         hold=held,
         samples=16 if QUICK else 256,
         replicates=2 if QUICK else 8,
-        name="sensitivity",
+        name="Sensitivity of the strictest policy",
     )
-    print(f"\n{sensitivity}")
-    sensitivity.plot().savefig(OUT / "sensitivity.png", dpi=130)
-    print(f"\nReport: {study.report()}")
+    print(f"\n{sensitivity}\n\nReport: {study.report()}")
