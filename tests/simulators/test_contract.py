@@ -12,9 +12,10 @@ import cloudpickle
 import numpy as np
 import pytest
 
-from epitune import ExactR0, Simulator, simulators
+from epitune import EpituneWarning, ExactR0, Simulator, simulators
 from epitune.platform.model.simulator import probe_of, r0_definition, transformed_r0
 from epitune.platform.runner import Point
+from epitune.sensitivity.analysis import sensitivity
 from tests.simulators.contract import TERMS, check_run
 from tests.support import ROOT, MemoryRunner, sized
 
@@ -110,6 +111,14 @@ def test_outputs_are_as_declared_and_people_are_conserved(model, small):
     for seed, changes in enumerate(model.scenarios.values()):
         scenario = small.with_params(**changes | TERMS[model.name].small)
         check_run(scenario, scenario.run(seed))
+
+
+def test_sensitivity_with_no_outputs_named_leaves_out_those_that_can_be_undefined():
+    model = simulators.remote_community.with_params(**TERMS["remote_community"].small)
+    with pytest.warns(EpituneWarning) as warned:
+        result = sensitivity(MemoryRunner(1), model, vary={"p_transmission": (0.0, 0.2)}, method="prcc", samples=32)
+    assert "infectious_when_identified has no indices" in " ".join(str(warning.message) for warning in warned)
+    assert "final_size" in result.indices
 
 
 def test_a_scenario_keeps_a_calibration(model):

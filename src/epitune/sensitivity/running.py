@@ -96,7 +96,7 @@ def usable_runs(
             continue
         has_nan, meaning = is_nan.any(), model.outputs.get(name, Output()).meaning
         # A NaN is a fault in the model, unless the output's own description allows for it.
-        if outputs is not None or not usable or (has_nan and "NaN" not in meaning):
+        if outputs is not None or not usable or (has_nan and "NaN" not in meaning and "undefined" not in meaning):
             raise _refusal(runs, request, name, unusable, usable, skips_failed)
         share = f"{unusable.sum():,} of {len(unusable):,} runs"
         left_out.append(

@@ -59,13 +59,13 @@ OUTPUTS = {
         dims="cases_identified",
     ),
     "infectious_when_identified": Output(
-        "People infectious when a given number of cases is identified, in outbreaks that reach it",
+        "People infectious when a given number of cases is identified; undefined if it never is",
         label="Number infectious at detection",
         units="people",
         dims="cases_identified",
     ),
     "infections_when_identified": Output(
-        "Infections so far when a given number of cases is identified, in outbreaks that reach it",
+        "Infections so far when a given number of cases is identified; undefined if it never is",
         label="Infections at detection",
         units="people",
         dims="cases_identified",
