@@ -43,6 +43,17 @@ def test_only_runs_of_replaced_results_go_and_only_when_asked(command, capsys):
     assert "no runs to delete" in command("clean study")
 
 
+def test_a_record_with_no_log_goes_unless_a_result_uses_it(command):
+    run_steps(2)
+    old = contents("runs/*.json")
+    run_steps(3)
+    used = contents("runs/*.json").keys() - old.keys()
+    for log in contents("runs/*.log"):
+        log.unlink()
+    assert "Deleted" in command("clean study --delete")
+    assert contents("runs/*").keys() == used
+
+
 @pytest.mark.parametrize("flag", ["", "--delete"])
 def test_a_running_study_and_one_with_an_unreadable_result_are_left_alone(command, flag):
     run_steps(2)

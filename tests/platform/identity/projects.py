@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,7 +45,8 @@ class Project:
                 path.write_text(PRELUDE + path.read_text())
             if name.endswith(".c"):
                 compiler = shutil.which("cc") or pytest.skip("no C compiler")
-                subprocess.run([compiler, "-shared", "-fPIC", "-o", path.with_suffix(".so"), path], check=True)
+                flags = ["-shared", "-fPIC", f"-I{sysconfig.get_path('include')}"]
+                subprocess.run([compiler, *flags, "-o", path.with_suffix(".so"), path], check=True)
 
     def move(self, name):
         self.folder = self.folder.rename(self.folder.with_name(name))

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import epitune as et
+from epitune.platform.execution.reuse import stored_model
 from tests.platform.identity.test_edits import model
 
 UNSEEN = {"model.py": model("rng.random() * int(os.environ['LEVEL'])", first="open('calls', 'a').write('.')")}
@@ -68,11 +69,85 @@ def test_a_slow_model_is_repeated_only_when_asked(project, monkeypatch):
     monkeypatch.setenv("LEVEL", "1")
     first = project.run()
     (record,) = Path("out/runs").glob("*.json")
-    record.write_text(json.dumps(json.loads(record.read_text()) | {"seconds": 60.0, "repeats": True}))
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"seconds": 6000.0, "repeats": True}))
     monkeypatch.setenv("LEVEL", "2")
     assert (project.run(verify=None).x, calls()) == (first.x, 3)
     monkeypatch.setenv("EPITUNE_VERIFY", "always")
     assert project.run(verify=False).x == [2 * x for x in first.x]
+
+
+@pytest.fixture
+def all_are_slow(monkeypatch):
+    for name in ("_SECONDS_FOR_STORED", "_SECONDS_FOR_EVERY_STEP"):
+        monkeypatch.setattr(stored_model, name, 0.0)
+
+
+def test_a_slow_model_is_repeated_when_a_variable_that_it_names_has_changed(project, monkeypatch, all_are_slow):
+    project.write(UNSEEN)
+    monkeypatch.setenv("LEVEL", "1")
+    first = project.run()
+    monkeypatch.setenv("SLURM_JOB_ID", "2")
+    assert (calls(), project.run(verify=None).x, calls()) == (3, first.x, 0)
+    monkeypatch.setenv("LEVEL", "2")
+    second = project.run(verify=None)
+    assert second.x == [2 * x for x in first.x]
+    assert "such as $LEVEL" in second.said
+
+
+def test_a_slow_model_is_repeated_once_when_a_file_beside_it_has_changed(project, all_are_slow):
+    program = ". ./conf/k.sh; printf . >> calls; echo $K"
+    project.write({"model.py": model("subprocess.check_output(['sh', 'm.sh'])"), "m.sh": program})
+    project.write({"conf/k.sh": "K=1", "other.csv": "1", "notes.md": ""})
+    assert (project.run().x, calls()) == ([1] * 3, 3)
+    project.write({"notes.md": "an edit", "new.csv": ""})
+    assert (project.run(verify=None).ran, calls()) == (False, 0)
+    project.write({"other.csv": "2"})
+    assert [(project.run(verify=None).ran, len(Path("calls").read_text())) for _ in "12"] == [(False, 1)] * 2
+    project.write({"conf/k.sh": "K=2"})
+    x, _, said = project.run(verify=None)
+    assert (x, "such as conf/k.sh" in said) == ([2] * 3, True)
+
+
+SOUND = """
+    import logging, sqlite3, tempfile
+    log = logging.Logger("model")
+    log.addHandler(logging.FileHandler("run.log"))
+    KEPT, TABLE = {}, None
+
+    class Network:
+        def __init__(self):
+            self.rng = np.random.default_rng(1)
+            self.weights = self.rng.random(3)
+
+    NETWORK = Network()
+
+    def model(rng):
+        global TABLE
+        if TABLE is None:
+            TABLE = np.loadtxt("in.txt")
+        if not os.path.exists("cache.npy"):
+            np.save("cache.npy", TABLE + 1)
+        log.warning("a line")
+        os.makedirs("each", exist_ok=True)
+        Path(f"each/{rng.integers(1 << 60)}.txt").write_text(str(os.getpid()))
+        with sqlite3.connect("log.db") as database:
+            database.execute("create table if not exists runs(x)")
+            database.execute("insert into runs values (1)")
+        database.close()
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run(f"echo {rng.random()} > out", shell=True, cwd=folder)
+            drawn = np.loadtxt(Path(folder, os.listdir(folder)[0]))
+        return {"x": drawn + np.load("cache.npy") + KEPT.setdefault(1, 5) + NETWORK.weights[0]}
+    """
+
+
+@pytest.mark.filterwarnings("error::epitune.EpituneWarning")
+def test_logs_caches_temporary_files_and_an_idle_generator_give_no_warning_and_lose_no_runs(project):
+    project.write({"model.py": SOUND, "in.txt": "3"})
+    module = project.load()
+    first = project.run(module, verify=None)
+    assert project.run(module, verify=None) == project.run(verify=None) == (first.x, False, "")
+    assert "3 reused" in project.run(replicates=5, verify=None).said
 
 
 def test_a_repeat_that_dies_shows_nothing(project, monkeypatch):

@@ -30,6 +30,8 @@ def installed(import_name, distribution, value, requires=""):
 HERE = "HERE = Path(__file__).resolve().parent"
 SITE = "sys.path.insert(0, os.path.abspath('site-packages'))\n"
 PYDANTIC = "import pydantic\nclass Settings(pydantic.BaseModel):\n    "
+THREADS = "from multiprocessing.pool import ThreadPool"
+PATCHABLE = "options = {'k': 1}\nclass Sim:\n    def step(self): return options['k']\ndef get(): return Sim().step()"
 # Each gives 111, and 222 once that number is replaced in all its files. The second item is what the message names.
 CASES = {
     "a pydantic default": ({"model.py": model("Settings().level", PYDANTIC + "level: float = 111")}, "Settings"),
@@ -102,6 +104,24 @@ CASES = {
         | installed("inner", "inner", "def get(): return 111"),
         "inner was 111 and is now 222",
     ),
+    "a metaclass": ({"model.py": model("A.k", "class M(type): k = 111\nclass A(metaclass=M): pass")}, "A"),
+    "a subclass that is looked up": (
+        {"model.py": model("Policy.__subclasses__()[0].k", "class Policy: pass\nclass Masks(Policy): k = 111")},
+        "Masks",
+    ),
+    "a table's attrs": (
+        {"model.py": model("D.attrs['n']", "import pandas as pd\nD = pd.DataFrame({'a': [1]})\nD.attrs['n'] = 111")},
+        "D",
+    ),
+    "a method put into a package": (
+        {"model.py": model("pkg.get()", SITE + "import pkg\npkg.Sim.step = lambda self: 111")}
+        | {"site-packages/pkg/__init__.py": PATCHABLE},
+        "Sim.step",
+    ),
+    "a thread": (
+        {"model.py": model("ThreadPool(1).apply(np.loadtxt, ['x' + str(1)])", THREADS), "x1": "111"},
+        "x1",
+    ),
     "a large graph": (
         {"model.py": model("GRAPH[7]['w']", "GRAPH = {n: {'w': 111, 'to': {str(n), 'a'}} for n in range(2000)}")},
         "GRAPH",
@@ -138,15 +158,44 @@ def test_an_edit_gives_fresh_runs_and_says_why_and_undoing_it_finds_the_old_ones
     ids=["inside", "global", "function"],
 )
 def test_a_rebuilt_library_gives_fresh_runs(project, code):
+    assert_each_build_has_its_runs(project, code, "int level() { return LEVEL; }")
+
+
+def assert_each_build_has_its_runs(project, code, source):
     """In processes of their own, since none can load a library twice."""
     main = (
         "import epitune as et, model\nprint(et.Study('out', workers=0).simulate(et.simulator(model.model), 1).x.item())"
     )
     project.write({"model.py": code, "main.py": main})
     for level, runs in ((111, True), (222, True), (111, False)):
-        project.write({"k.c": f"int level() {{ return {level}; }}"})
+        project.write({"k.c": source.replace("LEVEL", str(level))})
         done = python(project.folder / "main.py", EPITUNE_VERIFY="never")
         assert (float(done.stdout), " runs in " in done.stderr) == (level, runs)
+
+
+EXTENSION = """
+    #include <Python.h>
+    static PyObject *level(PyObject *self, PyObject *none) { return PyLong_FromLong(LEVEL); }
+    static PyMethodDef methods[] = {{"level", level, METH_NOARGS}, {NULL}};
+    static PyTypeObject Kind = {
+        PyVarObject_HEAD_INIT(NULL, 0) "k.Kind", sizeof(PyObject), .tp_new = PyType_GenericNew, .tp_methods = methods
+    };
+    static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "k", NULL, -1, methods};
+    PyMODINIT_FUNC PyInit_k(void) {
+        PyObject *module = PyModule_Create(&definition);
+        PyModule_AddType(module, &Kind);
+        return module;
+    }
+    """
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(
+    "code", [model("level()", "from k import level"), model("Kind().level()", "from k import Kind")]
+)
+def test_a_rebuilt_extension_module_gives_fresh_runs(project, code):
+    """As Cython makes them."""
+    assert_each_build_has_its_runs(project, code, EXTENSION)
 
 
 def test_a_library_rebuilt_under_this_process_is_refused(project):
@@ -196,6 +245,15 @@ def test_editing_one_scenarios_file_keeps_the_others_runs(project):
     project.write({"b.csv": "3"})
     x, _, said = project.run(grid={"f": ["a.csv", "b.csv"]})
     assert (x, "3 reused" in said) == ([1, 1, 1, 3, 3, 3], True)
+
+
+def test_a_result_is_not_taken_for_that_of_a_later_log_with_the_same_name(project):
+    project.write({"model.py": model("open('x' + str(1)).read()"), "x1": "1"})
+    project.run()
+    shutil.rmtree("out/runs")
+    project.write({"x1": "2"})
+    project.run(replicates=4)
+    assert project.run().x == [2] * 3
 
 
 def test_a_file_edited_in_mid_step_stops_it_and_nothing_mixed_is_stored(project, monkeypatch):

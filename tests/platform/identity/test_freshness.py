@@ -154,10 +154,11 @@ def test_a_constant_changed_between_steps_gives_fresh_runs(tmp_path):
         assert study.simulate(model, 2, name="same").x.values.tolist() == [2, 2]
 
 
-def test_a_generator_that_cannot_be_seeded_gets_a_warning():
-    own = np.random.default_rng()
-    with pytest.warns(et.EpituneWarning, match="generator of its own"):
-        Job(et.simulator(lambda rng: {"x": own.random()}))
+def test_a_generator_that_cannot_be_seeded_gets_a_warning_also_when_its_runs_are_reused(project):
+    project.write({"model.py": "OWN = np.random.default_rng(1)\ndef model(rng): return {'x': OWN.random()}"})
+    for ran in (True, False):
+        with pytest.warns(et.EpituneWarning, match="generator of its own"):
+            assert project.run().ran == ran
 
 
 @pytest.mark.parametrize(
@@ -165,6 +166,8 @@ def test_a_generator_that_cannot_be_seeded_gets_a_warning():
     [
         lambda n: stats.gamma(n),
         lambda n: pd.DataFrame({"day": pd.date_range("2020-01-01", periods=2), "who": ["a", str(n)]}),
+        lambda n: pd.Series(pd.Categorical(["a"], ["a", str(n)])),
+        lambda n: pd.DataFrame({"a": [1]}).rename_axis(str(n)),
         lambda n: np.append(np.zeros(10_000), n),
         lambda n: lambda: n,
         lambda n: et.simulator(lambda rng, a=0: {"x": a}).with_params(a=n),

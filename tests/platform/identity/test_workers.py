@@ -10,7 +10,7 @@ import pytest
 import epitune as et
 from epitune.platform.cluster import ray_session
 from tests.platform.identity.projects import PRELUDE
-from tests.platform.identity.test_edits import SITE, installed, model
+from tests.platform.identity.test_edits import PATCHABLE, SITE, installed, model
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +33,7 @@ def reload(project, name, text):
 
 
 CACHED = "import functools\nSCALE = 1\n@functools.cache\ndef get(): return {}"
+JITCLASS = "import numba\n@numba.experimental.jitclass([('k', numba.int64)])\n"
 # Each gives 1, and 22 after its change.
 CASES = {
     "a setting behind a cached helper": (
@@ -72,6 +73,17 @@ CASES = {
         {"model.py": model("pkg.get()", SITE + "import pkg")} | installed("pkg", "pkg", "K = 1\ndef get(): return K"),
         lambda project, module: setattr(module.pkg, "K", 22),
     ),
+    "an option of an installed package": (
+        {"model.py": model("pkg.get()", SITE + "import pkg")} | installed("pkg", "pkg", PATCHABLE),
+        lambda project, module: module.pkg.options.update(k=22),
+    ),
+    "a module's __getattr__": (
+        {
+            "model.py": model("conf.K", "import conf"),
+            "conf.py": "V = 1\ndef __getattr__(n): return {'K': V}.get(n, '')",
+        },
+        lambda project, module: setattr(module.conf, "V", 22),
+    ),
     "a rebuilt library": (
         {"model.py": model("ctypes.CDLL('./k.so').level()"), "k.c": "int level() {return 1;}"},
         lambda project, module: project.write({"k.c": "int level() {return 22;}"}),
@@ -110,8 +122,10 @@ def test_it_reaches_this_process_too(project, case):
         model("sum(multiprocessing.Pool(1).map(twice, [5, 6]))", "import multiprocessing\ndef twice(n): return 2 * n"),
         model("globals()['get_' + n]() + eval('K')", "K = 2\ndef get_a(): return 20", ", n='a'"),
         model("os.environ['SET_AFTER_RAY_STARTED']"),
+        model("A.__subclasses__()[0].k", "class A: pass\nclass Z(A): k = 22\nclass B(A): k = 1"),
+        model("A().k", JITCLASS + "class A:\n    def __init__(self): self.k = 22"),
     ],
-    ids=["cached helper", "multiprocessing", "reflection", "environment"],
+    ids=["cached helper", "multiprocessing", "reflection", "environment", "subclasses", "jitclass"],
 )
 def test_what_a_script_defines_works_in_a_worker(study, project, monkeypatch, code):
     script = ModuleType("__main__")
@@ -119,6 +133,24 @@ def test_what_a_script_defines_works_in_a_worker(study, project, monkeypatch, co
     monkeypatch.setitem(os.environ, "SET_AFTER_RAY_STARTED", "22")
     exec(PRELUDE + code, vars(script))
     assert value(study, script) == 22
+
+
+def test_a_method_put_into_a_package_reaches_the_worker_and_so_does_its_removal(study, project):
+    project.write({"model.py": model("pkg.get()", SITE + "import pkg")} | installed("pkg", "pkg", PATCHABLE))
+    project.write({"patch.py": "def step(self): return 22"})
+    module = project.load()
+    original, module.pkg.Sim.step = module.pkg.Sim.step, importlib.import_module("patch").step
+    assert value(study, module) == 22
+    module.pkg.Sim.step = original
+    assert value(study, module) == 1
+
+
+def test_global_generators_are_seeded_however_the_model_holds_them(study, project):
+    above = "from numpy.random import normal\nfrom random import gauss, random\nHELD = np.random.mtrand._rand"
+    project.write({"model.py": model("normal() + gauss(0, 1) + random() + HELD.random()", above)})
+    simulator = et.simulator(project.load().model)
+    runs = study.simulate(simulator, 3)
+    assert runs.x.values.tolist() == [simulator.run(seed)["x"] for seed in runs.replicate_seed.values]
 
 
 def test_what_cannot_be_made_equal_is_refused_by_name(study, project):

@@ -23,9 +23,10 @@ import numpy as np
 from epitune.platform.cluster.private_ray import thread_limits
 from epitune.platform.errors import EpituneError
 from epitune.platform.execution.worker import Program, program_of
-from epitune.platform.identity import copying
+from epitune.platform.identity import copying, rebuilding
 from epitune.platform.identity.input_files import file_digest
 from epitune.platform.identity.origins import is_installed_path, local_modules
+from epitune.platform.identity.surroundings import named_variables
 from epitune.platform.model.named_files import absolute
 
 if TYPE_CHECKING:
@@ -49,7 +50,8 @@ class SentFile(NamedTuple):
 class Parcel(NamedTuple):
     """`arrays` holds large parameters apart from the pickle, so that a node's workers share one copy.
 
-    `folders` begins with the current one. `environment` is None for a cluster, whose nodes have their own.
+    `folders` begins with the current one. `environment` is None for a cluster, whose nodes have their own, and take
+    only those of the `variables` that the model names which they lack.
     """
 
     pickled: bytes
@@ -57,6 +59,7 @@ class Parcel(NamedTuple):
     folders: list[str]
     import_paths: list[str]
     environment: dict[str, str] | None
+    variables: dict[str, str]
     files: list[SentFile]
 
 
@@ -81,7 +84,8 @@ def pack(job: Job, send_file: Callable[[Path], SentFile] | None) -> Parcel:
         ) from None
     files = [send_file(path) for path in sorted(paths) if path.is_file()] if send_file else []
     folders = [str(path) for path in (Path.cwd(), *sorted(paths)) if path.is_dir()]
-    return Parcel(pickled, arrays, folders, import_paths, None if send_file else dict(os.environ), files)
+    variables = {name: os.environ[name] for name in named_variables(job.survey) if name in os.environ}
+    return Parcel(pickled, arrays, folders, import_paths, None if send_file else dict(os.environ), variables, files)
 
 
 def _unpicklable_arguments(program: Program) -> list[str]:
@@ -115,10 +119,15 @@ def unpack(parcel: Parcel, mirror_name: str, fetch: Callable[[Any], bytes]) -> t
     os.chdir(root + parcel.folders[0])
     import_paths = [root + path for path in parcel.import_paths]
     sys.path[:] = import_paths + [path for path in sys.path if path not in import_paths]
-    if parcel.environment is not None:
-        _take_environment(parcel.environment)
-    program: Program = copying.loads(parcel.pickled, root)
+    _take_environment(parcel.variables | _nodes_environment() if parcel.environment is None else parcel.environment)
+    program: Program = rebuilding.loads(parcel.pickled, root)
     return program._replace(base={**program.base, **parcel.arrays}), root
+
+
+@functools.cache
+def _nodes_environment() -> dict[str, str]:
+    """As it was before the first model was loaded."""
+    return dict(os.environ)
 
 
 def _take_environment(environment: Mapping[str, str]) -> None:

@@ -77,3 +77,4 @@ class BatchResult(NamedTuple):
     failures: list[Failure]
     seconds: float
     used: Used = Used()
+    drew_unseeded: bool = False  # from a generator that the model holds

@@ -40,11 +40,12 @@ class Step(NamedTuple):
     path: Path
     job: Job
     runner: StoredRunner
+    stored: StoredModel
 
     @property
     def key(self) -> str:
-        """Stands for everything that the result depends on, so it is as fresh as the runs."""
-        return self.request + self.job.token
+        """Stands for the request and the log that it draws on."""
+        return self.request + self.job.fingerprint
 
 
 @contextlib.contextmanager
@@ -69,7 +70,7 @@ def open_step(
     state, problem = "interrupted", ""
     try:
         with _exiting_on_sigterm():
-            yield Step(name, key, store.path / f"{name}.nc", job, runner)
+            yield Step(name, key, store.path / f"{name}.nc", job, runner, stored)
         state = "done"
     except Exception as error:
         runner.failure_log.forget()  # the user will mend something, and expect them to be tried again

@@ -14,6 +14,7 @@ from epitune.platform.design import rows_of, spread
 from epitune.platform.errors import EpituneError, Terminated
 from epitune.platform.execution.batch import BatchResult, Segments, Terms
 from epitune.platform.execution.time_limit import TimeLimit, TimeUp
+from epitune.platform.identity.fingerprint import digest
 from epitune.platform.identity.watch import Watch
 from epitune.platform.model.calling import Convention, Replicator, Shipped
 from epitune.platform.model.results import TEXT, Labelled, plain_numbers, unpack
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 _LARGEST_BATCH_BYTES = 16 << 20
 _TEXT_DIMENSIONS = -1
+# Every agent may hold one. The repeat check stands behind the rest.
+_GENERATORS_WATCHED = 16
 
 
 class Program(NamedTuple):
@@ -40,12 +43,14 @@ class Program(NamedTuple):
     shipped: Sequence[Any]
     named_files: Sequence[str]
     packages: Sequence[str]
+    generators: Sequence[Any]
     files_sent: int
 
 
 def program_of(job: Job) -> Program:
     model, inputs = job.model, job.dependencies
-    watched = (sorted({*inputs.named, *inputs.keyed} - inputs.outputs), sorted(job.survey.packages), len(inputs.files))
+    files, generators = sorted({*inputs.named, *inputs.keyed} - inputs.outputs), job.survey.generators
+    watched = (files, sorted(job.survey.packages), generators[:_GENERATORS_WATCHED], len(inputs.files))
     return Program(model.name, model.function, model._schema.convention, job.base, job.shipped, *watched)
 
 
@@ -55,6 +60,7 @@ class Worker:
     def __init__(self, program: Program, may_exit: bool, mirror: str = "") -> None:
         self._watch = Watch(program.named_files, program.packages, mirror, program.files_sent)
         self._program = program
+        self._generators = self._generators_now()
         self._limit = TimeLimit(may_exit)
         self._latest: tuple[Mapping[str, Any], Replicator] | None = None
 
@@ -65,7 +71,12 @@ class Worker:
         """
         with self._watch.watching():
             result = self._run(segments, terms, allowance, printed)
-        return result._replace(used=self._watch.used()) if result.attempted else result
+        if not result.attempted:
+            return result
+        return result._replace(used=self._watch.used(), drew_unseeded=self._generators_now() != self._generators)
+
+    def _generators_now(self) -> list[bytes]:
+        return [digest(generator) for generator in self._program.generators]
 
     def _run(self, segments: Segments, terms: Terms, allowance: float, printed: Callable[[], str]) -> BatchResult:
         rows, failures, attempted = _Rows(self._program.name, terms.outputs), [], 0

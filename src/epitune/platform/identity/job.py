@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from epitune.platform.errors import warn
 from epitune.platform.identity import copying
 from epitune.platform.identity.dependencies import Dependencies
 from epitune.platform.identity.fingerprint import Survey, digest
@@ -30,7 +29,6 @@ class Job:
 
     - `fingerprint` names the log of the model's runs with its inputs as they are.
     - `lineage` names unnamed steps. It is the fingerprint, unless that log replaced one whose runs did not repeat.
-    - `token` is random, and tells the log from any that had its name before.
     """
 
     def __init__(self, model: Simulator) -> None:
@@ -39,13 +37,7 @@ class Job:
         self.survey = self.memory.survey
         self.survey.packages.add("numpy")  # the generator is NumPy's
         self.fingerprint = self.lineage = self.memory.description.code
-        self.token = ""
         self.companions: list[Job] = []
-        if self.survey.has_own_generator:
-            warn(
-                f"{model.name} uses a random generator of its own, which Epitune cannot seed, so its results will "
-                "not repeat. Draw from the function's rng."
-            )
         self.dependencies = Dependencies(model.name, self.survey.packages)
         self.dependencies.add_keyed(self.memory.declared_files)
         if self.survey.modules:
@@ -74,7 +66,7 @@ class Job:
         return f"{self.lineage}/{self._sum:x}"
 
     def pickled(self, program: Any, paths: Iterable[Path] = ()) -> bytes:
-        """For `copying.loads`."""
+        """For `rebuilding.loads`."""
         own_package = str(getattr(self.model.function, "__module__", "")).partition(".")[0]
         return copying.dumps(program, self.survey, own_package, paths)
 

@@ -61,6 +61,20 @@ def kernel_reduced(kernel: Any, content: bytes) -> Any:
         return _jitted, (kernel.py_func, kernel.targetoptions)
 
 
+def jitclass_definition(value: Any) -> tuple[type, dict[str, Any]] | None:
+    """The plain class and the types of its fields, if this is a compiled class. numba cannot pickle one."""
+    with contextlib.suppress(*_CHANGED):
+        if type(value).__name__ == "JitClassType":
+            return value.__base__, dict(value.class_type.struct)
+    return None
+
+
+def rebuilt_jitclass(plain: type, fields: dict[str, Any]) -> Any:
+    from numba.experimental import jitclass
+
+    return jitclass(plain, fields)
+
+
 def _jitted(function: Callable[..., Any], options: Mapping[str, Any]) -> Any:
     import numba
 

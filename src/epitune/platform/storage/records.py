@@ -23,7 +23,6 @@ class Record:
 
     log: str
     lineage: str
-    token: str
     model: str
     code: str
     parts: dict[str, str]
@@ -35,7 +34,10 @@ class Record:
     seconds: float = 0.0
     repeats: bool | None = None
     witness: list[Any] = field(default_factory=list)
+    own_generator: bool = False
     unwatched: bool = False
+    surroundings: dict[str, str] = field(default_factory=dict)
+    results: list[str] = field(default_factory=list)
 
     def is_of(self, description: Description, project: str) -> bool:
         if self.code != description.code or len(self.outside_paths) != len(description.outside_paths):
@@ -65,7 +67,10 @@ class Record:
             # Parts run from the innermost out, and a change in one shows in all that reach it.
             then, now = self.parts, description.parts
             edited = [name for name in now if name in then and now[name] != then[name]]
-            changes = [f"{name} has changed" for name in edited[:1]] or ["a file or path that it names has changed"]
+            paths = zip(self.outside_paths, description.outside_paths, strict=False)
+            changes = [f"{name} has changed" for name in edited[:1]]
+            changes = changes or [f"the path {old} is now {new}" for old, new in paths if old != new]
+            changes = changes or ["the files that it declares have changed"]
         more = len(changes) - _MOST_CHANGES_NAMED
         return ", ".join(changes[:_MOST_CHANGES_NAMED]) + (f", and {more} more" if more > 0 else "")
 

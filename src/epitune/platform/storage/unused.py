@@ -12,7 +12,7 @@ from epitune.platform.storage.store import Store, require_study, writer_of
 
 
 class UnusedLog(NamedTuple):
-    """`files` are the log and its record of dependencies. `written` is when a run was last added, as a Unix time."""
+    """`files` are the log and its record, or whichever is left. `written` is the Unix time of the last addition."""
 
     name: str
     files: tuple[Path, ...]
@@ -58,11 +58,11 @@ def _unused(folder: Path) -> Unused:
         if "run_logs" not in attrs and _may_use_a_probe(attrs):
             doubts.append(f"{path.name} does not record which runs its R0 came from, so runs of its release are kept.")
     logs = []
-    for log in sorted(folder.glob("runs/*.log")):
-        files = tuple(file for file in (log, log.with_suffix(".json")) if file.exists())
-        is_of_first_release = len(files) == 1
-        if log.stem not in used and not (doubts and is_of_first_release):
-            logs.append(UnusedLog(log.stem, files, sum(file.stat().st_size for file in files), log.stat().st_mtime))
+    for name in sorted({path.stem for path in folder.glob("runs/*") if path.suffix in (".log", ".json")} - used):
+        log, record = folder / "runs" / f"{name}.log", folder / "runs" / f"{name}.json"
+        files = tuple(file for file in (log, record) if file.exists())
+        if record in files or not doubts:  # only the first release's logs have none
+            logs.append(UnusedLog(name, files, sum(file.stat().st_size for file in files), files[0].stat().st_mtime))
     return Unused(logs, doubts)
 
 

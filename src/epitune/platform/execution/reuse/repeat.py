@@ -15,7 +15,7 @@ from multiprocessing.connection import Connection, Pipe
 
 from epitune.platform.execution.batch import BatchResult, Segments, Terms
 from epitune.platform.execution.worker import Program, Worker, program_of
-from epitune.platform.identity import copying
+from epitune.platform.identity import copying, rebuilding
 from epitune.platform.identity.job import Job
 
 _START = "import sys; sys.path[:] = sys.argv[2:]; from epitune.platform.execution.reuse.repeat import serve; serve()"
@@ -77,7 +77,7 @@ def _start_python(connection: Connection) -> subprocess.Popen[bytes]:
 def serve() -> None:
     connection = Connection(int(sys.argv[1]))
     pickled, replicates = connection.recv()
-    _run(copying.loads(pickled), replicates, connection)
+    _run(rebuilding.loads(pickled), replicates, connection)
 
 
 def _fork(job: Job, replicates: Sequence[Segments], connection: Connection) -> int:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
 import os
-import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,11 +13,11 @@ from collections.abc import Callable, Iterator, Sequence
 from epitune.platform.design import Point
 from epitune.platform.errors import EpituneError, warn
 from epitune.platform.execution.batch import BatchResult
-from epitune.platform.execution.reuse import backstop
+from epitune.platform.execution.reuse import backstop, first_release
 from epitune.platform.identity.fingerprint import digest
-from epitune.platform.identity.format_1 import first_release_fingerprint
 from epitune.platform.identity.inputs import MIXED, Input, places
 from epitune.platform.identity.job import Job
+from epitune.platform.identity.surroundings import changed_surroundings, surroundings
 from epitune.platform.model.simulator import Simulator
 from epitune.platform.storage.records import Record, read_records, write_record
 from epitune.platform.storage.store import Store
@@ -29,12 +29,18 @@ _SECONDS_FOR_NEW = 5.0
 _SHARE_OF_A_STEP = 0.1
 # A model that repeats more slowly than this is checked once in a Study, not in each of its steps.
 _SECONDS_FOR_EVERY_STEP = 0.1
+# When something beside the model has changed, a repeat is worth this long.
+_SECONDS_IF_IN_DOUBT = 600.0
 # A repeat is given up after this many times what it was allowed.
 _PATIENCE = 3
 _CAUSES = (
     "The usual causes: a generator with no seed, such as default_rng() inside the model or a package; a global that "
     "the model changes; a loop over a set of strings; the clock; a setting that this script changes in an installed "
     "package. Draw from the function's rng, and pass it, or a seed from it, to what the model calls."
+)
+_OWN_GENERATOR = (
+    "{} draws from a random generator of its own, which Epitune cannot seed, so its results will not repeat unless it "
+    "seeds that generator in each replicate. Draw from the function's rng."
 )
 
 
@@ -77,15 +83,27 @@ class StoredModel:
         self._records = list(read_records(self._store.path))
         self._refuted: list[Record] = []
         self._news: str | None = None
+        self._doubts: list[str] = []
         self._is_checked = self._has_added = False
-        self._began = time.monotonic()
+        self._began = time.time()
         self._choose()
-        if self.record.repeats is False:
+        if self.record.own_generator:
+            warn(_OWN_GENERATOR.format(model.name))
+        elif self.record.repeats is False:
             warn(f"{model.name} did not give the same numbers for the same seed when its runs were stored. {_CAUSES}")
-        # These are the same in any process, or are known not to be. A model that calls Ray runs only in a worker.
-        is_built_in = str(getattr(model.function, "__module__", "")).startswith("epitune.simulators.")
-        self._is_exempt = is_built_in and not reuse.verify
-        self._cannot_repeat = reuse.verify is False or job.survey.has_own_generator or "ray" in job.survey.packages
+        # A built-in model is the same in any process. A model that calls Ray runs only in a worker.
+        self._is_built_in = str(getattr(model.function, "__module__", "")).startswith("epitune.simulators.")
+        self._is_exempt = self._is_built_in and not reuse.verify
+        self._cannot_repeat = reuse.verify is False or "ray" in job.survey.packages
+
+    def has_given(self, request: str) -> bool:
+        """Whether a result file was written from this log, and not from a deleted one that had its name."""
+        return request in self.record.results
+
+    def note_given(self, request: str) -> None:
+        if not self.has_given(request) and self._has_runs(self.record.log):
+            self.record.results.append(request)
+            self._save()
 
     def announce(self, say: Callable[[str], None]) -> None:
         """Call before new runs: says once why earlier ones do not serve."""
@@ -102,29 +120,34 @@ class StoredModel:
         is_first, self._has_added = not self._has_added, True
         if result.frame and not self.record.seconds:  # the first also paid for imports and compiling, as a repeat would
             self.record.seconds = result.seconds / result.attempted
+        if result.drew_unseeded:
+            self._has_own_generator()
+        if is_first:
+            self.record.surroundings = self._surroundings(self.record.surroundings)
         if is_first or self.job.dependencies.states != self._saved:
             self._save()
 
     def check_stored(self, points: Sequence[Point], say: Callable[[str], None]) -> None:
         """Before the step first reuses runs or adds to them. If one does not repeat, the job moves to another log."""
+        if self._is_built_in and not self._is_checked and not self._has_runs(self.record.log):
+            self._inherit(points, say)
         while not self._is_checked and not self._cannot_repeat and self.record.repeats is not False:
             record, reuse = self.record, self._reuse
             is_thorough = reuse.verify or record.unwatched
-            seconds = _SECONDS_FOR_EVERY_STEP if record.token in reuse.confirmed else _SECONDS_FOR_STORED
-            if not is_thorough and (self._is_exempt or record.seconds > seconds):
+            seconds = _SECONDS_FOR_EVERY_STEP if record.log in reuse.confirmed else _SECONDS_FOR_STORED
+            is_slow = not is_thorough and record.seconds > seconds
+            if (self._is_exempt and not is_thorough) or (is_slow and not self._is_in_doubt(say)):
                 return
             if not (samples := self._samples(points, backstop.MOST_POINTS if is_thorough else 1) or self._witness()):
                 return
             if record.unwatched:
-                # Their cost is unknown, so there is no limit; and a fork, unlike a new Python, could hang.
-                with _saying_if_slow(say, "repeating a run that an earlier Epitune stored, to see what it depends on"):
-                    results = self._repeat(samples[:1], None, fresh=True)
-                if results and samples[1:] and results[0].seconds < _SECONDS_FOR_NEW:
-                    results += self._repeat(samples[1:], _SECONDS_FOR_NEW, fresh=True)
+                results = self._repeat_unwatched(samples, say)
             else:
-                allowed = len(samples) * max(record.seconds, _SECONDS_FOR_NEW) if is_thorough else _SECONDS_FOR_STORED
-                results = self._timed_repeat(samples, allowed, fresh=False)
-            if (found := self._first_difference(samples, results)) is None:
+                each = max(record.seconds, _SECONDS_FOR_NEW) if is_thorough or is_slow else _SECONDS_FOR_STORED
+                results = self._timed_repeat(samples, len(samples) * each, fresh=False)
+            if any(result.drew_unseeded for result in results):
+                self._has_own_generator()
+            elif (found := self._first_difference(samples, results)) is None:
                 self._confirm(results)
             elif record.repeats is None and self._differs_by_itself(*found[:2]):
                 self._does_not_repeat(found[2])
@@ -136,7 +159,7 @@ class StoredModel:
         record, reuse = self.record, self._reuse
         if record.repeats is not None or record.unwatched or self._cannot_repeat or self._is_exempt:
             return
-        allowed = max(_SECONDS_FOR_NEW, _SHARE_OF_A_STEP * (time.monotonic() - self._began))
+        allowed = max(_SECONDS_FOR_NEW, _SHARE_OF_A_STEP * (time.time() - self._began))
         if (record.seconds > allowed and not reuse.verify) or not (samples := self._samples(points, 1)):
             return
         results = self._timed_repeat(samples, max(allowed, record.seconds), fresh=reuse.in_process)
@@ -148,6 +171,39 @@ class StoredModel:
             self._save()
         else:
             self._cannot_repeat = True
+
+    def _is_in_doubt(self, say: Callable[[str], None]) -> bool:
+        """For a slow model: whether something that it may use unseen has changed, and a repeat is worth its cost."""
+        record, self._doubts = self.record, changed_surroundings(self.record.surroundings, self.job.memory.project)
+        is_affordable = record.seconds <= _SECONDS_IF_IN_DOUBT
+        if self._doubts and not is_affordable:
+            say(f"{self._doubts[0]} has changed. If the model uses it, rerun with verify=True, which repeats runs")
+        elif self._doubts and record.seconds > _SECONDS_FOR_NEW:
+            say(f"{self._doubts[0]} has changed: repeating one run, of {record.seconds:,.0f} s, in case it matters")
+        self._is_checked = not (self._doubts and is_affordable)
+        return not self._is_checked
+
+    def _surroundings(self, earlier: dict[str, str]) -> dict[str, str]:
+        """Each keeps the state that `earlier` has for it. A quick model needs none, as it is always repeated."""
+        if self._is_built_in or self.record.seconds <= _SECONDS_FOR_EVERY_STEP:
+            return {}
+        inputs = self.job.dependencies
+        known = {*inputs.outputs, *inputs.keyed, *(item.path for item in inputs.states)}
+        now = surroundings(self.job.survey, self.job.memory.project, known, self._began)
+        return {name: earlier.get(name, state) for name, state in now.items()}
+
+    def _inherit(self, points: Sequence[Point], say: Callable[[str], None]) -> None:
+        """A built-in model's code has changed since the first release, so its old runs are known by their numbers."""
+        self._is_checked = True
+        for log in [] if self._cannot_repeat else first_release.logs(self._store.path, self._records):
+            stored = (self.job, self._store.log(log), self._reuse.seed, points, backstop.MOST_POINTS)
+            if samples := backstop.stored_samples(*stored):
+                results = self._repeat_unwatched(samples, say)
+                if results and all(result.frame for result in results) and not self._first_difference(samples, results):
+                    self._use(dataclasses.replace(self.record, log=log, unwatched=True))
+                    self._news = None
+                    self._confirm(results)
+                    return
 
     def _choose(self) -> None:
         job, description, project = self.job, self.job.memory.description, self.job.memory.project
@@ -162,13 +218,16 @@ class StoredModel:
                     self._use(record)
                     self._news = None
                     return
-        if not self._refuted and (log := self._first_release_log()):
+        unrecorded = [] if self._refuted else first_release.logs(self._store.path, self._records)
+        if log := first_release.log_of(job.model, unrecorded):
             self._use(self._new_record(log, unwatched=True))
             return
         if latest := next(
             (record for record in self._records if record.model == self._name and self._has_runs(record.log)), None
         ):
             self._news = self._news or latest.changes(description, project)
+        elif unrecorded and first_release.has_run(self._store.path, job.model):
+            self._news = "the model, a file or a package has changed since an earlier Epitune stored them"
         names = (digest([description.code, number]).hex() for number in itertools.count())
         taken = {record.log for record in (*self._records, *self._refuted)}
         self._use(self._new_record(next(name for name in names if name not in taken and not self._has_runs(name))))
@@ -177,28 +236,16 @@ class StoredModel:
         code, outside_paths, parts = self.job.memory.description
         lineage = self._refuted[0].lineage if self._refuted else log
         about = (self._name, code, parts, self.job.memory.project, list(outside_paths))
-        return Record(log, lineage, secrets.token_hex(8), *about, unwatched=unwatched)
+        return Record(log, lineage, *about, unwatched=unwatched)
 
     def _use(self, record: Record) -> None:
         self.record, self._has_added = record, False
         self._saved = dict(self.job.dependencies.states)
-        self.job.fingerprint, self.job.lineage, self.job.token = record.log, record.lineage, record.token
+        self.job.fingerprint, self.job.lineage = record.log, record.lineage
 
     def _has_runs(self, log: str) -> bool:
         path = self._store.path / "runs" / f"{log}.log"
         return path.is_file() and path.stat().st_size > 0
-
-    def _first_release_log(self) -> str | None:
-        without_record = {path.stem for path in self._store.path.glob("runs/*.log")} - {r.log for r in self._records}
-        if not any(map(self._has_runs, without_record)):
-            return None
-        try:
-            log = first_release_fingerprint(self.job.model)
-        except RecursionError:
-            return None
-        if log in without_record and self._has_runs(log):
-            return log
-        return None
 
     def _save(self) -> None:
         record, dependencies, project = self.record, self.job.dependencies, self.job.memory.project
@@ -218,6 +265,14 @@ class StoredModel:
         if not self.record.witness or not self._has_runs(self.record.log):
             return []
         return backstop.sample_at(self.job, self._store.log(self.record.log), self.record.witness)
+
+    def _repeat_unwatched(self, samples: Sequence[backstop.Sample], say: Callable[[str], None]) -> list[BatchResult]:
+        """Their cost is unknown, so the first has no limit; and a fork, unlike a new Python, could hang."""
+        with _saying_if_slow(say, "repeating a run that an earlier Epitune stored, to see what it depends on"):
+            results = self._repeat(samples[:1], None, fresh=True)
+        if results and samples[1:] and results[0].seconds < _SECONDS_FOR_NEW:
+            results += self._repeat(samples[1:], _SECONDS_FOR_NEW, fresh=True)
+        return results
 
     def _timed_repeat(self, samples: Sequence[backstop.Sample], allowed: float, fresh: bool) -> list[BatchResult]:
         began = time.monotonic()
@@ -247,14 +302,21 @@ class StoredModel:
 
     def _confirm(self, results: Sequence[BatchResult]) -> None:
         record, self._is_checked = self.record, True
-        self._reuse.confirmed.add(record.token)
+        self._reuse.confirmed.add(record.log)
         if finished := [result for result in results if result.frame]:
             for result in finished:
                 self.job.dependencies.learn(result.used)
             is_news = record.unwatched or self.job.dependencies.states != self._saved
             record.seconds, record.unwatched = finished[0].seconds, False
-            if is_news:
+            then, record.surroundings = record.surroundings, self._surroundings({})
+            if is_news or record.surroundings != then:
                 self._save()
+
+    def _has_own_generator(self) -> None:
+        if not self.record.own_generator:
+            self.record.own_generator, self.record.repeats, self.record.unwatched = True, False, False
+            self._save()
+            warn(_OWN_GENERATOR.format(self.job.model.name))
 
     def _does_not_repeat(self, evidence: str) -> None:
         self.record.repeats, self.record.unwatched = False, False
@@ -269,8 +331,6 @@ class StoredModel:
             self.job.dependencies.states[Input("program", "something that Epitune cannot see")] = MIXED
             self._save()
         self._refuted.append(self.record)
-        self._news = (
-            f"{evidence}, so something has changed that Epitune cannot see, such as an environment variable or a "
-            "file that another program reads"
-        )
+        likely = " or ".join(self._doubts[:3]) or "an environment variable or a file that another program reads"
+        self._news = f"{evidence}, so something has changed that Epitune cannot see, such as {likely}"
         self._choose()

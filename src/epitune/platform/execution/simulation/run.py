@@ -29,9 +29,11 @@ def simulate(store: Store, step: Step, request: Request) -> xr.Dataset:
     # A held parameter rests on other models' runs too, so that result is put together again from the logs.
     if step.path.exists() and not request.holding:
         step.runner.check_stored(request.model, request.first_plan.points())
-        dataset = _writer().stored_simulation(step.path, step.key)
+        if step.stored.has_given(step.request):
+            dataset = _writer().stored_simulation(step.path, step.key)
     if dataset is None:
         dataset = _run(store, step, request)
+        step.stored.note_given(step.request)
     for warning in dataset.attrs.get("warnings", "").splitlines():
         warn(warning)
     return dataset

@@ -8,7 +8,8 @@ from pathlib import Path
 from types import BuiltinFunctionType, ModuleType
 from typing import Any
 
-from epitune.platform.identity.fingerprint import Survey, digest, hashed
+from epitune.platform.identity.fingerprint.code import Survey, digest
+from epitune.platform.identity.fingerprint.values import hashed
 from epitune.platform.identity.input_files import file_digest, named_by_code
 from epitune.platform.identity.origins import installed_version
 from epitune.platform.model.named_files import files_under
@@ -45,6 +46,12 @@ class _FirstSurvey(Survey):
 
     def _class_declarations(self, kind: type) -> list[Any]:
         return []
+
+    def _table_labels(self, table: Any) -> list[Any]:
+        return []
+
+    def _is_member(self, name: str) -> bool:
+        return not name.startswith("__")
 
     def _named(self, name: str, value: Any) -> bytes:
         if isinstance(value, BuiltinFunctionType):
