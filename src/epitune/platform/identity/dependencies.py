@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -32,8 +33,10 @@ class Dependencies:
         self._changed_unasked: set[str] = set()
 
     def add_named(self, paths: Iterable[Path], project: str) -> None:
-        """Files whose paths the model's code holds."""
-        for path in paths:
+        """Files whose paths the model's code holds, but for those that this process is writing, such as its log."""
+        paths = list(paths)
+        writing = _open_for_writing() if paths else set()
+        for path in (path for path in paths if path.resolve() not in writing):
             follows_cwd = Path.cwd() in path.parents and not path.is_relative_to(project)
             self.named.add(str(path.relative_to(Path.cwd()) if follows_cwd else path))
             self.files.add(path)
@@ -138,6 +141,14 @@ class Dependencies:
                 f"{item} changed while {self._owner} was running, so the step was stopped before it mixed the two "
                 "versions. Run it again. The finished runs are kept, and serve again if the change is undone."
             )
+
+
+def _open_for_writing() -> set[Path]:
+    import psutil
+
+    with contextlib.suppress(psutil.Error):  # only Linux gives the mode
+        return {Path(file.path) for file in psutil.Process().open_files() if getattr(file, "mode", "") in ("w", "a")}
+    return set()
 
 
 def _needed_for(item: Input) -> set[Path]:

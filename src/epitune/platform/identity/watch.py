@@ -60,6 +60,8 @@ class Watch:
         self._from_children: IO[bytes] | None = None
         self._read_from_children = 0
         self._modules: set[str] = set()
+        # The clock is too coarse to tell a write just after this moment from one just before.
+        self._at_first = {path: _stamp(path) for path in self._named}
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
@@ -100,7 +102,7 @@ class Watch:
         while self._packages:
             for name in with_requirements(distributions_of(self._packages.pop())):
                 self._states[Input("package", name)] = distribution_version(name)
-        written, self._written, self._touched = self._written, set(), set()
+        written, self._written, self._touched, self._at_first = self._written, set(), set(), {}
         if written:
             self._named = {path for path in self._named if Input("file", path).path not in written}
             self._states = {item: state for item, state in self._states.items() if item.path not in written}
@@ -157,10 +159,11 @@ class Watch:
 
     def _changed_at(self, path: str) -> int | None:
         """When a file changed, if that was during this batch."""
-        try:
-            moment = _real_stat(path).st_ctime_ns
-        except (OSError, ValueError):
+        if (stamp := _stamp(path)) is None:
             return None
+        moment = stamp[0]
+        if self._at_first.get(path, stamp) != stamp:
+            return moment
         # A file server's clock may be ahead of ours.
         return moment if self._since < moment <= time.time_ns() + _TICK_NS else None
 
@@ -181,6 +184,14 @@ class Watch:
 
 
 _OWN = f"{Path(__file__).parents[2]}/"
+
+
+def _stamp(path: str) -> tuple[int, int] | None:
+    try:
+        status = _real_stat(path)
+    except (OSError, ValueError):
+        return None
+    return status.st_ctime_ns, status.st_size
 
 
 def _opened(watch: Watch, path: Any, _mode: Any, flags: int) -> None:
