@@ -6,7 +6,7 @@ import pytest
 import epitune as et
 from epitune.calibration.calibrate import calibrate
 from epitune.calibration.hold import simulated
-from epitune.calibration.hold.holder import holder
+from epitune.calibration.hold.holder import Holding, OutOfReach
 from epitune.platform.design import Design
 from epitune.platform.model.space import parse_vary
 from epitune.sensitivity.inputs import factor_columns
@@ -33,18 +33,26 @@ SIMULATED, EXACT = et.simulator(spread), et.simulator(spread, r0={"formula": et.
 EVERY_KIND = {"days": (3, 10), "contacts": (8, 20), "masks": [False, True], "setting": list(MIXING), "inert": (-1, 1)}
 
 
+def solver(runner, fit, budget=None):
+    return Holding(fit, fit.model).solver(runner, budget)
+
+
+def design(model, vary, seed=0, count=300):
+    columns = factor_columns(parse_vary(model, vary), np.random.default_rng(seed).random((count, len(vary))), {})
+    return [point.params for point in Design(columns)]
+
+
 def held(model, vary, seed=0, target=None, beta=(0.001, 1.0), count=300):
     """The hold, the design's points, and the true R0 at each with the held value."""
     runner = VectorRunner(seed)
     fit = calibrate(runner, model, vary={"beta": beta}, target=target or et.R0(2.5, 0.05))
-    hold = holder(runner, fit, fit.model, vary)
-    columns = factor_columns(parse_vary(model, vary), np.random.default_rng(seed).random((count, len(vary))), {})
-    points = [point.params for point in Design(columns)]
+    hold = solver(runner, fit)
+    points = design(model, vary, seed, count)
     return hold, points, r0_with(hold, points)
 
 
 def r0_with(hold, points):
-    values = hold(points)["beta"]
+    values = hold.solve(points).values["beta"]
     return np.array([r0_at({**point, "beta": beta}) for point, beta in zip(points, values, strict=True)])
 
 
@@ -97,13 +105,15 @@ def test_points_added_later_are_held_and_checked_too():
 @pytest.mark.parametrize("model", [EXACT, SIMULATED])
 @pytest.mark.parametrize("vary", [{"days": (0.05, 2.0)}, {"cover": (0, 0.95), "inert": (0, 1)}])
 def test_points_out_of_reach_are_marked(model, vary):
-    _, points, r0 = held(model, vary)
-    most = np.array([r0_at({**point, "beta": 1.0}) for point in points])
+    runner, points = VectorRunner(), design(model, vary)
+    fit = calibrate(runner, model, vary={"beta": (0.001, 1.0)}, target=et.R0(2.5, 0.05))
+    with pytest.raises(OutOfReach, match=r"out of reach at \d+ of 300 points") as refusal:
+        solver(runner, fit).solve(points)
+    most, marked = np.array([r0_at({**point, "beta": 1.0}) for point in points]), refusal.value.unreached
     doubt = 0.0 if model is EXACT else 0.2 * 2.5
-    print(f"\n{np.isnan(r0).sum()} marked, {(most < 2.45).sum()} out of reach")
     assert (most < 2.45 - doubt).sum() > 5
-    assert np.isnan(r0[most < 2.45 - doubt]).all()
-    assert np.isfinite(r0[most > 2.45 + doubt]).all()
+    assert marked[most < 2.45 - doubt].all()
+    assert not marked[most > 2.45 + doubt].any()
 
 
 def test_a_surface_that_cannot_follow_the_target_says_so(monkeypatch):
@@ -114,9 +124,9 @@ def test_a_surface_that_cannot_follow_the_target_says_so(monkeypatch):
 
     runner = VectorRunner()
     fit = calibrate(runner, et.simulator(jagged), vary={"beta": (0.1, 2)}, target=et.R0(2.5, 0.05))
-    hold = holder(runner, fit, fit.model, {"phase": (0, 1)})
-    with pytest.warns(et.EpituneWarning, match="could not keep R0 within 0.05"):
-        hold([{"phase": phase} for phase in np.random.default_rng(0).random(200)])
+    hold = solver(runner, fit)
+    hold.solve([{"phase": phase} for phase in np.random.default_rng(0).random(200)])
+    assert "could not keep R0 within 0.05" in hold.notes[0]
     assert hold.summary()["hold_worst_miss"] > 0.1
 
 
@@ -133,7 +143,7 @@ def test_two_targets_are_held_by_two_parameters(exact):
     runner, targets = VectorRunner(), [et.R0(2.5, 0.05, "one"), et.R0(3.3, 0.005, "two")]
     fit = calibrate(runner, model, vary={"a": (0.05, 3), "b": (0.5, 20)}, target=targets)
     scales = np.linspace(0.6, 1.3, 40)
-    values = holder(runner, fit, fit.model, {"c": (0.6, 1.3)})([{"c": c} for c in scales])
+    values = solver(runner, fit).solve([{"c": c} for c in scales]).values
     misses = (np.transpose(means(values["a"], values["b"], scales)) - [2.5, 3.3]) / [0.05, 0.005]
     assert np.sqrt(np.mean(misses**2, axis=0)).max() < (1e-8 if exact else 1)
 
@@ -143,7 +153,7 @@ def test_a_whole_number_is_held_as_nearly_as_it_can_be(exact):
     model, runner = (EXACT if exact else SIMULATED).with_params(beta=0.004), VectorRunner()
     fit = calibrate(runner, model, vary={"contacts": (10, 1000)}, target=et.R0(2.5, 0.1))
     days = np.linspace(3, 10, 30)
-    contacts = holder(runner, fit, fit.model, {"days": (3, 10)})([{"days": each} for each in days])["contacts"]
+    contacts = solver(runner, fit).solve([{"days": each} for each in days]).values["contacts"]
     assert np.all(contacts % 1 == 0)
     assert np.sqrt(np.mean((contacts * -np.expm1(-0.004 * days) - 2.5) ** 2)) < (0.02 if exact else 0.1)
 
@@ -160,5 +170,5 @@ def test_fits_that_cannot_be_held_are_refused_before_any_run():
     }  # fmt: skip
     for words, fit in fits.items():
         with pytest.raises(et.EpituneError, match=words):
-            holder(runner, fit, fit.model, {"c": (0, 1)})
+            solver(runner, fit)
     assert runner.requests == 0

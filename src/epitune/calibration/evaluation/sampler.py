@@ -125,14 +125,14 @@ class BatchSampler(BaseSampler):
         known = self._results
         for trial in trials:
             if trial.number not in known and "estimates" in trial.user_attrs:
-                known[trial.number] = self._result(trial)
+                known[trial.number] = _result(trial, self.factors)
         return [known[trial.number] for trial in trials if trial.number in known]
 
     def proposal(self, trial: Trial) -> Proposal:
         """What to run for a trial that has its parameters."""
         proposal, _ = self._proposals[trial.number]
         stream = proposal.stream or f"trial {trial.number}"
-        return dataclasses.replace(proposal, params=self._params(trial.params), stream=stream)
+        return dataclasses.replace(proposal, params=_params(trial.params, self.factors), stream=stream)
 
     def record(self, trial: Trial, replicates: int, estimates: Sequence[Estimate], **attributes: Any) -> None:
         """Keep what was found with the trial. The attributes must suit JSON."""
@@ -190,22 +190,28 @@ class BatchSampler(BaseSampler):
             return self.explorer or self._unplanned
         return (self.explorer or self._unplanned) if self._proposals[trial.number][0].params is None else None
 
-    def _params(self, recorded: Mapping[str, Any]) -> dict[str, Any]:
-        """What the model receives."""
-        params = {factor.name: recorded[factor.name] for factor in self.factors}
-        for factor in self.factors:
-            if factor.choices:
-                choices = [_recorded(factor, choice) for choice in factor.choices]
-                params[factor.name] = factor.choices[choices.index(params[factor.name])]
-        return params
 
-    def _result(self, trial: FrozenTrial) -> Result:
-        found = trial.user_attrs
-        rows: list[list[Any]] = [[math.nan if each is None else each for each in row] for row in found["estimates"]]
-        estimates = [Estimate(*row) for row in rows]
-        loss = math.nan if trial.value is None else trial.value
-        asked = found["stage"], found["stream"], found["batch"], found["replicates"]
-        return Result(trial.number, self._params(trial.params), *asked, estimates, loss, found)
+def finished_trials(study: Study, factors: Sequence[Factor]) -> list[Result]:
+    return [_result(trial, factors) for trial in study.get_trials(deepcopy=False) if "estimates" in trial.user_attrs]
+
+
+def _result(trial: FrozenTrial, factors: Sequence[Factor]) -> Result:
+    found = trial.user_attrs
+    rows: list[list[Any]] = [[math.nan if each is None else each for each in row] for row in found["estimates"]]
+    estimates = [Estimate(*row) for row in rows]
+    loss = math.nan if trial.value is None else trial.value
+    asked = found["stage"], found["stream"], found["batch"], found["replicates"]
+    return Result(trial.number, _params(trial.params, factors), *asked, estimates, loss, found)
+
+
+def _params(recorded: Mapping[str, Any], factors: Sequence[Factor]) -> dict[str, Any]:
+    """What the model receives."""
+    params = {factor.name: recorded[factor.name] for factor in factors}
+    for factor in factors:
+        if factor.choices:
+            choices = [_recorded(factor, choice) for choice in factor.choices]
+            params[factor.name] = factor.choices[choices.index(params[factor.name])]
+    return params
 
 
 def _distribution(factor: Factor) -> BaseDistribution:

@@ -21,7 +21,7 @@ from epitune.calibration.hold.formula import FormulaSolver
 from epitune.calibration.hold.simulated import SimulatedSolver
 from epitune.calibration.hold.surface import identity_of
 from epitune.platform.design import Design
-from epitune.platform.errors import EpituneError, show_params, warn
+from epitune.platform.errors import EpituneError, show_params
 from epitune.platform.model.outputs import Floats, described
 from epitune.platform.model.parameters import Parameter
 from epitune.platform.model.simulator import Simulator
@@ -217,16 +217,6 @@ class HoldSolver:
                 summary["hold_worst_miss_in"] = estimators[worst[1]].label
         return summary | {"hold_replicates": self.spent} if self.spent else summary
 
-    def __call__(self, points: Sequence[Params]) -> dict[str, Floats]:
-        known = len(self.notes)
-        try:
-            values = dict(self.solve(points).values)
-        except OutOfReach as error:
-            return {name: np.where(error.unreached, np.nan, 0.0) for name in self.parameters}
-        for note in self.notes[known:]:
-            warn(note)
-        return values
-
     def _out_of_reach(
         self, points: Sequence[Params], labels: Sequence[str] | None, unreached: NDArray[np.bool_]
     ) -> OutOfReach:
@@ -241,10 +231,6 @@ class HoldSolver:
         )
         error.unreached = unreached
         return error
-
-
-def holder(runner: Runner, fit: Fit, model: Simulator, vary: Any = None, budget: int | None = None) -> HoldSolver:
-    return Holding(fit, model).solver(runner, budget)
 
 
 def _by_logarithms(axis: Axis, fitted: float) -> Axis:

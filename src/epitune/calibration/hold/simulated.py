@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from scipy import special
 
 from epitune.calibration.evaluation.axes import Axis
-from epitune.calibration.evaluation.estimates import LEAST_CHECK, Z95, Estimate, Estimator, Params
+from epitune.calibration.evaluation.estimates import CHECK_SE, LEAST_CHECK, Z95, Estimator, Params
 from epitune.calibration.evaluation.evaluator import Evaluator
+from epitune.calibration.evaluation.sampler import finished_trials, latest
 from epitune.calibration.fit import Fit
 from epitune.calibration.hold import achieved
 from epitune.calibration.hold.surface import Surface, Trial, features_of, identity_of
@@ -32,8 +33,8 @@ from epitune.platform.runner import Runner
 _Rows = NDArray[np.intp]
 
 # In tolerances: the emulator's RMS error at which it is done, which is below one fit's since its kernel is itself an
-# estimate; the most at any point; the error of each check of a small design, and of a large one; that of the fit.
-_GOAL, _WORST, _WHOLE_CHECK_SE, _SAMPLED_CHECK_SE, _FIT_SE = 0.40, 1.0, 0.9, 0.5, 0.5
+# estimate; the most at any point; and the error of each check where every point has one.
+_GOAL, _WORST, _WHOLE_CHECK_SE = 0.40, 1.0, 0.9
 # A design up to this size is checked at every point, and a larger one at a few.
 _CHECKED_WHOLE, _SAMPLED_CHECKS = 64, 8
 # The points at which the rounds follow the emulator's error.
@@ -76,18 +77,9 @@ class SimulatedSolver:
         self.notes: list[str] = []
         self.is_corrected = False  # whether the caller corrects for the misses, as `achieved.py` says
         if self._random and _is_fitted_model(self._evaluator.model, fit):
-            # The fit is a solution already, and on a small budget it is worth more than all that can be run.
-            sds = self._usual_sds
-            counts = np.maximum((sds / _FIT_SE) ** 2, 1)
-            known = [
-                Estimate(e.value, sd * e.tolerance, int(n)) for e, sd, n in zip(estimators, sds, counts, strict=True)
-            ]
-            self._points, self._wanted, self._trials = (
-                [{}],
-                self._evaluator.values[None],
-                [Trial(0, self._start, known)],
-            )
-        self._first_row = len(self._points)
+            self._points, self._wanted = [{}], self._evaluator.values[None]
+            self._trials = _trials_of(fit, axes, _THINNEST * self._fewest)
+        self._first_row, self._inherited = len(self._points), len(self._trials)
 
     @property
     def spent(self) -> int:
@@ -114,7 +106,7 @@ class SimulatedSolver:
         size = int(
             np.clip(_TRIALS_AN_INPUT * (len(self._axes) + self._features.shape[1]), _FEWEST_TRIALS, _MOST_TRIALS)
         )
-        if len(self._trials) < 2:
+        if len(self._trials) == self._inherited:
             self._pilot(pool, size, budget / groups)
         tilt = np.zeros((self._features.shape[1], len(self._axes)))
         for rounds_left in reversed(range(_MOST_ROUNDS)):
@@ -209,7 +201,7 @@ class SimulatedSolver:
             ends = [worst, *positions.argmin(axis=0), *positions.argmax(axis=0)]
             spread = [*self._spread(rows, 2 * _SAMPLED_CHECKS) - rows[0]]
             count = int(min(max(_SAMPLED_CHECKS, len(ends) + 4), room / (1 + 3 * self._random)))
-            chosen, se = np.array(list(dict.fromkeys(ends + spread))[:count], dtype=np.intp), _SAMPLED_CHECK_SE
+            chosen, se = np.array(list(dict.fromkeys(ends + spread))[:count], dtype=np.intp), CHECK_SE
         if not chosen.size:
             return _Check(chosen, predicted[:0], predicted[:0], True)
         rows, positions, predicted = rows[chosen], positions[chosen], predicted[chosen]
@@ -234,10 +226,12 @@ class SimulatedSolver:
         found[0] = [[point[axis.name] for axis in self._axes] for point in params]
         found[1:, check.rows] = check.misses * tolerances, check.errors * tolerances
         # A point is out of reach on the emulator's word only if fresh runs bear that out, there or somewhere worse.
-        missed = np.abs(surface.misses(rows, positions)).max(axis=1) > 1
-        seen = np.nan_to_num(np.abs(check.misses) - 2 * check.errors).max(axis=1, initial=0) > (1 if error else 0)
-        seen &= np.nan_to_num(np.abs(check.misses)).max(axis=1, initial=0) > 1
-        confirmed = (missed[check.rows] & seen).any()
+        predicted = surface.misses(rows, positions)
+        missed = np.abs(predicted).max(axis=1) > 1
+        # Unless the emulator is sure, the check must show the miss by itself.
+        short = np.nan_to_num(check.misses * np.sign(predicted[check.rows]))
+        seen = (short > 1) & (short - 2 * check.errors > (1 if error else 0))
+        confirmed = (seen & (np.abs(predicted[check.rows]) > 1)).any()
         found[0, (missed & confirmed) | ~accepted(self._evaluator.model, params)] = np.nan
         wanted = " and ".join(f"{each.label} within {each.tolerance:g}" for each in estimators)
         if not check.sound or missed.any():
@@ -291,6 +285,15 @@ class SimulatedSolver:
         fewest = max(int(replicates * _THINNEST), 1)
         replicates = int(np.clip(room // size, fewest, replicates))
         return int(np.clip(room // replicates, 2, size)), int(min(replicates, max(room // 2, 1)))
+
+
+def _trials_of(fit: Fit, axes: Sequence[Axis], fewest: float) -> list[Trial]:
+    """The fit's best-known points. They give one solution and the slopes there, for no new runs."""
+    results = latest(finished_trials(fit.optuna, fit._factors))
+    counted = {each: max(estimate.replicates for estimate in each.estimates) for each in results}
+    best = sorted((each for each in counted if counted[each] >= fewest), key=counted.__getitem__)[-_FEWEST_TRIALS:]
+    positions = [np.array([axis.position(each.params[axis.name]) for axis in axes]) for each in best]
+    return [Trial(0, position, each.estimates) for position, each in zip(positions, best, strict=True)]
 
 
 def _is_fitted_model(model: Simulator, fit: Fit) -> bool:

@@ -21,8 +21,10 @@ from epitune.platform.model.outputs import Floats
 
 # Added before a logarithm is taken, as a share of the least value wanted, since an outbreak may give exactly 0.
 _SHIFT = 0.05
-# A mean within this many standard errors of its aim takes the tangent there.
+# The tangent is never taken further than this many standard errors from a trial's own mean.
 _NEAR_Z = 3.0
+# The first fit takes its tangents at the aims, and the second at the first's means. A third changes little.
+_REWEIGHTINGS = 2
 # A run beyond the values wanted should give the slope, not the level. So it gains as error this share of its distance
 # past so many tolerances.
 _BEND, _STRAIGHT = 0.25, 5.0
@@ -60,17 +62,21 @@ class TargetSurface:
         squares, freedom = sds**2 * weights, replicates - 1
         if freedom.sum() < len(freedom):
             squares, freedom = np.full(len(means), usual_sd**2), np.ones(len(means))
-        # The noise follows the mean, but a trial's own would tie its weight to its luck.
-        rough = np.sqrt(np.maximum(squares, np.average(squares, weights=freedom)) / replicates)
-        levels = np.clip(aims, means - _NEAR_Z * rough, means + _NEAR_Z * rough)
-        self._noise = NoiseModel(inputs - self._centre, levels, squares, freedom)
-        errors = self.sds(inputs, levels) * self._tolerance / np.sqrt(replicates * weights)
-        levels = np.clip(aims, means - _NEAR_Z * errors, means + _NEAR_Z * errors)
-        values = self._link(levels) + self._slope(levels) * (means - levels)
-        beyond = self._link(levels) - self._link(np.clip(levels, aims.min(), aims.max()))
-        beyond = np.maximum(np.abs(beyond) - _STRAIGHT * self.unit(aims), 0)
-        noise = (self._slope(levels) * np.maximum(errors, _LEAST_ERROR * self._tolerance)) ** 2 + (_BEND * beyond) ** 2
-        self.process = GaussianProcess(inputs, values, noise)
+        # Noise and tangent follow the fitted mean: a trial's own would tie its weight to its luck.
+        errors = np.sqrt(np.maximum(squares, np.average(squares, weights=freedom)) / replicates)
+        fitted, earlier = aims, None
+        for _ in range(_REWEIGHTINGS):
+            levels = np.clip(fitted, means - _NEAR_Z * errors, means + _NEAR_Z * errors)
+            self._noise = NoiseModel(inputs - self._centre, levels, squares, freedom)
+            errors = self.sds(inputs, levels) * self._tolerance / np.sqrt(replicates * weights)
+            levels = np.clip(fitted, means - _NEAR_Z * errors, means + _NEAR_Z * errors)
+            values = self._link(levels) + self._slope(levels) * (means - levels)
+            beyond = self._link(levels) - self._link(np.clip(levels, aims.min(), aims.max()))
+            beyond = np.maximum(np.abs(beyond) - _STRAIGHT * self.unit(aims), 0)
+            noise = (self._slope(levels) * np.maximum(errors, _LEAST_ERROR * self._tolerance)) ** 2
+            self.process = earlier = GaussianProcess(inputs, values, noise + (_BEND * beyond) ** 2, like=earlier)
+            fitted = self.process.mean(inputs)
+            fitted = fitted if self._shift is None else np.maximum(np.exp(fitted) - self._shift, 0)
 
     def sds(self, inputs: Floats, levels: Floats) -> Floats:
         """One run's SD where the target has these values, in tolerances."""
