@@ -13,7 +13,7 @@ import xarray as xr
 import epitune as et
 from benchmarks.measure import REPEATS, table
 
-REPLICATES = 2000
+REPLICATES = 1500
 COLUMNS = {name: np.linspace(0.1, 1, 100) for name in "SEIR"}
 HALF_DAYS = np.arange(100) / 2
 
@@ -40,6 +40,10 @@ def main() -> None:
         "A dict of four series of 100 values": COLUMNS,
         "The same as a DataFrame": pd.DataFrame(COLUMNS),
         "The same with a column `t` of half days": pd.DataFrame({"t": HALF_DAYS, **COLUMNS}),
+        "The same with a column of dates": pd.DataFrame({"date": pd.date_range("2021", periods=100), **COLUMNS}),
+        "The same as a long table, by day and age": pd.DataFrame(
+            {"day": np.arange(100) // 4, "age": list("abcd") * 25, **COLUMNS}
+        ),
         "The same as a Dataset": xr.Dataset(
             {name: ("t", values) for name, values in COLUMNS.items()}, {"t": HALF_DAYS}
         ),

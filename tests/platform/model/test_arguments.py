@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import types
 from typing import Annotated, NamedTuple
 
@@ -23,6 +24,23 @@ def stored_bytes(study):
     return sum(log.stat().st_size for log in study.path.glob("runs/*.log"))
 
 
+@dataclasses.dataclass
+class Scaled:
+    scale: float
+
+    def __call__(self, rng):
+        return self.scale * rng.random()
+
+
+class Settings(pydantic.BaseModel):
+    beta: float = 0.3
+    seed: int = 1
+
+
+def from_settings(settings: Settings):
+    return settings.beta + settings.seed
+
+
 @pytest.mark.parametrize(
     ("function", "declared", "expected"),
     [
@@ -38,6 +56,11 @@ def stored_bytes(study):
         (lambda config={"a": 1}, random_state=None: config["a"] + random_state, {}, 6),
         (lambda beta=1, seed=0: seed, {"params": {"seed": 2}}, 2),
         (lambda **pars: pars["a"] + pars["rand_seed"], {"params": {"a": 1}, "seed": "rand_seed"}, 6),
+        (lambda config: config["seed"], {"params": {"config": {"seed": 1}}, "seed": "config.seed"}, 5),
+        (from_settings, {"seed": "settings.seed"}, 5.3),
+        (functools.partial(lambda scale, rng, beta=0.3: scale * rng.random() * beta, 2, beta=1), {}, 2 * DRAW),
+        (Scaled(2), {}, 2 * DRAW),
+        (Scaled(3).__call__, {}, 3 * DRAW),
         (lambda rng, *more, **pars: rng.random() + len(pars), {"params": {"a": 1}}, DRAW + 1),
     ],
 )
@@ -58,6 +81,41 @@ def test_a_first_argument_that_was_no_generator_is_explained(study):
     for attempt in (model.run, lambda: study.simulate(model), lambda: parse_vary(model, {"config.beta": (0, 1)})):
         with pytest.raises(et.EpituneError, match=r"config, gets the random generator.*params=\{'config'"):
             attempt()
+
+
+def test_a_first_argument_that_may_run_on_the_generator_gets_a_warning():
+    def function(contacts=None, seed=None):
+        return contacts is None
+
+    with pytest.warns(et.EpituneWarning, match="contacts, gets the random generator"):
+        et.simulator(function)
+    assert et.simulator(function, params={"contacts": None}).run() == {"value": True}
+
+
+def test_a_first_seed_that_must_be_an_integer_is_explained(study):
+    with pytest.raises(et.EpituneError, match="seed='seed'"):
+        study.simulate(et.simulator(lambda seed: np.random.RandomState(seed).rand()))
+
+
+def test_a_seed_inside_a_config_differs_by_replicate_and_leaves_the_config_alone(study):
+    config = {"run": {"seed": 1}, "beta": 1.0}
+
+    def function(config):
+        return {"seed": config["run"]["seed"], "beta": config["beta"]}
+
+    model = et.simulator(function, params={"config": config}, seed="config.run.seed")
+    runs = study.simulate(model, 20, grid={"config.beta": [2.0, 3.0]})
+    assert len(np.unique(runs.seed)) == 20 and runs.beta[:, 0].values.tolist() == [2, 3] and config["run"]["seed"] == 1
+    with pytest.raises(et.EpituneError, match=r"Did you mean 'config.run.seed'"):
+        et.simulator(function, params={"config": config}, seed="config.run.sede")
+
+
+def test_a_partial_has_the_name_and_description_of_its_function():
+    def sir(rng, beta=0.3):
+        """An SIR model."""
+
+    model = et.simulator(functools.partial(sir, beta=0.5))
+    assert (model.name, model.description, model.params["beta"]) == ("sir", "An SIR model.", 0.5)
 
 
 def test_a_failure_at_a_fraction_suggests_an_integer(study):

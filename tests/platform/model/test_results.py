@@ -146,7 +146,7 @@ def test_a_long_table_gets_a_dimension_for_each_key():
     (time, age), values = dimensions(table.set_index(["t", "age"]), "x")
     assert (time.days.tolist(), age.labels.tolist(), values.tolist()) == ([0, 7], ["a", "b"], [[1, 2], [3, 4]])
     with pytest.raises(et.EpituneError, match=r"labels of the output 'x' repeat.*set_index"):
-        dimensions(table, "x")
+        dimensions(table[:3], "x")
 
 
 def arrivals(rng):

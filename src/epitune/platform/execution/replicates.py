@@ -68,9 +68,9 @@ class ReplicateCheck:
         if self._are_identical():
             return (
                 f"The replicates of {name} are identical, so the results show no stochastic variation. If the model is "
-                "random, it ignores the seed that it is given: draw from its rng, or name the argument that takes its "
-                "seed by epitune.simulator(..., seed='rand_seed'). If it is not, declare deterministic=True, and "
-                "each point will cost one run."
+                "random, it ignores the seed that it is given: draw from its rng, or name the argument or path that "
+                "takes its seed by epitune.simulator(..., seed='rand_seed'). If it is not, declare "
+                "deterministic=True, and each point will cost one run."
             )
         return ""
 

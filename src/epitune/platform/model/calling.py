@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ class Convention(NamedTuple):
     """How a function takes its parameters and its randomness.
 
     `route` is empty if the generator goes first and there is no more. Otherwise it names the argument that gets the
-    generator (or is `FIRST`) and the one that gets an integer seed; either may be "".
+    generator (or is `FIRST`) and the argument or path that gets an integer seed; either may be "".
     """
 
     params_class: Any = None
@@ -56,8 +56,13 @@ def bind(
     return functools.partial(function, **{name: values[name] for name in wanted})
 
 
-@functools.lru_cache(maxsize=64)
 def _argument_names(function: Callable[..., Any]) -> list[str]:
+    # A callable object, such as a dataclass, may have no hash to be cached by.
+    return (_names_of if isinstance(function, Hashable) else _names_of.__wrapped__)(function)
+
+
+@functools.lru_cache(maxsize=64)
+def _names_of(function: Callable[..., Any]) -> list[str]:
     stars: dict[Any, str] = {inspect.Parameter.VAR_POSITIONAL: "*", inspect.Parameter.VAR_KEYWORD: "**"}
     return [stars.get(argument.kind, argument.name) for argument in inspect.signature(function).parameters.values()]
 
@@ -110,7 +115,10 @@ class Replicator:
         """With no `seed`, a function that takes one gets it from `rng`."""
         takes_generator, takes_seed = self._route or (FIRST, "")
         if takes_seed:
-            arguments[takes_seed] = int(rng.integers(_SEEDS)) if seed is None else _small_seed(seed)
+            value, name = int(rng.integers(_SEEDS)) if seed is None else _small_seed(seed), paths.split(takes_seed)[0]
+            if name != takes_seed:
+                value = paths.replaced(arguments.get(name, self._call.keywords[name]), {takes_seed: value})
+            arguments[name] = value
         if takes_generator == FIRST:
             return self._call(rng, **arguments)
         return self._call(**arguments, **({takes_generator: rng} if takes_generator else {}))

@@ -11,7 +11,9 @@ from pathlib import Path
 from typing import Any, TypedDict, Unpack, overload
 
 from epitune.platform.errors import EpituneError, unknown_name, warn, whole_number
+from epitune.platform.model.arguments.paths import is_path
 from epitune.platform.model.arguments.schema import Schema
+from epitune.platform.model.arguments.signature import innermost
 from epitune.platform.model.outputs import Output
 from epitune.platform.model.r0 import ExactR0, R0Definition
 from epitune.platform.model.simulator import ModelFunction, Simulator
@@ -87,11 +89,12 @@ def _build(
 ) -> Simulator:
     if isinstance(function, Simulator) or not callable(function):
         raise EpituneError(f"@simulator takes a plain function, but it was given {function!r}.")
-    name = name or str(getattr(function, "__name__", type(function).__name__))
-    if seed is not None and not (isinstance(seed, str) and seed.isidentifier()):
+    inner = innermost(function)
+    name = name or str(getattr(function, "__name__", None) or getattr(inner, "__name__", type(inner).__name__))
+    if seed is not None and not (isinstance(seed, str) and (seed.isidentifier() or is_path(seed))):
         raise EpituneError(
-            f"seed= names the argument that takes the seed, such as 'rand_seed', but it is {seed!r}. "
-            "The number goes to the Study."
+            f"seed= names the argument that takes the seed, such as 'rand_seed' or 'config.seed', but it is "
+            f"{seed!r}. The number goes to the Study."
         )
     if isinstance(r0, R0Definition):
         r0 = {"exact" if isinstance(r0, ExactR0) else "estimated": r0}
@@ -99,7 +102,7 @@ def _build(
     model = Simulator(
         function=function,
         name=name,
-        description=inspect.getdoc(function) or "",
+        description=inspect.getdoc(inner) or "",
         outputs=_mapping_of("outputs", outputs, Output, "Output(...)"),
         r0_definitions=_mapping_of("r0", r0, R0Definition, "ExactR0(...) or EstimatedR0(...)"),
         coords={dim: _labels(dim, labels) for dim, labels in _mapping_of("coords", coords, Iterable, "labels").items()},

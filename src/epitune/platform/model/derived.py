@@ -127,7 +127,7 @@ def restored(value: Any, name: str) -> Any:
     values, axes = value.values.astype(float), [axis for axis in value.form.axes if axis]
     if value.form.source in FROM_A_CLOCK:
         return values
-    if value.form.source == "pandas" and values.ndim <= 2:
+    if value.form.source in ("pandas", "sparse") and values.ndim <= 2:
         import pandas as pd
 
         indexes = [pd.Index(axis.labels, name=axis.name or None) for axis in axes]

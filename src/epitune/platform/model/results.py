@@ -11,15 +11,17 @@ import dataclasses
 import datetime
 import numbers
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from epitune.platform.errors import EpituneError, show_value
+from epitune.platform.model.row_keys import Key, dimension_name, factorized, keys_and_columns, levels_of
 
 TIME_NAMES = ("t", "time", "day", "date")
-CLOCKS = dict.fromkeys((*TIME_NAMES, "times", "days", "dates")).keys()
+CLOCKS = dict.fromkeys((*TIME_NAMES, "times", "days", "dates", "Time", "Day", "Date")).keys()
+_DAYS_IN = {"second": 1 / 86_400, "minute": 1 / 1440, "hour": 1 / 24, "week": 7, "year": 365.25}
 FROM_A_CLOCK = ("clock", "beside")
 _SCALARS = frozenset({float, bool, np.float64, np.int64, np.bool_})
 _LARGEST_FLOAT = int(sys.float_info.max)
@@ -46,8 +48,9 @@ class Axis(NamedTuple):
 class Form(NamedTuple):
     """All of one value but its numbers. `source` is where its labels came from.
 
-    It is "pandas", "xarray", "dataset" (along a dimension that a Dataset's larger variables share), "clock" (a dict's
-    entry of times, such as `t`), or "beside" (an array as long as that entry). A plain array has none.
+    It is "pandas", "sparse" (a long table whose only NaNs stand for rows that it lacks), "xarray", "dataset" (along a
+    dimension that a Dataset's larger variables share), "clock" (a dict's entry of times, such as `t`), or "beside" (an
+    array as long as that entry). A plain array has none.
     """
 
     shape: tuple[int, ...]
@@ -67,9 +70,9 @@ class Labelled(NamedTuple):
 
 def as_dict(result: Any, owner: str) -> dict[str, Any]:
     """The outputs by name, each as the model gave it."""
+    result = _as_table(result)
     if _is(result, "pandas", "DataFrame"):
-        time = _time_column(result)
-        table = result if time is None else result.set_index(time)
+        table = _indexed(result)
         named = dict(zip(_column_names(table.columns), (column for _, column in table.items()), strict=True))
     elif isinstance(result, Mapping):
         named = dict(result)
@@ -83,9 +86,11 @@ def as_dict(result: Any, owner: str) -> dict[str, Any]:
     else:
         named = {"value": result} if isinstance(result, numbers.Real | np.generic | np.ndarray | list) else {}
     if not named:
+        runs = next((name for name in ("run", "simulate", "step") if callable(getattr(result, name, None))), None)
         raise EpituneError(
             f"{owner} must return a dict of named outputs, such as {{'r0': 2.1}}, or a DataFrame, a Dataset, a named "
             f"tuple, a dataclass or one value, but it returned {show_value(result)}."
+            + (f" Write a function that makes this object, calls .{runs}() and returns the outputs." if runs else "")
         )
     return named
 
@@ -93,11 +98,13 @@ def as_dict(result: Any, owner: str) -> dict[str, Any]:
 def unpack(result: Any, owner: str) -> dict[str, Any]:
     """Each output as a number, an array of its own, `Labelled` or `TEXT`."""
     if type(result) is not dict or not result:
-        if _is(result, "pandas", "DataFrame") and result.index.nlevels == 1 and result.shape[1] > 1:
-            return _unpack_table(result)
+        result = _as_table(result)
+        if _is(result, "pandas", "DataFrame") and (outputs := _unpack_table(result)):
+            return outputs
         if _is(result, "xarray", "Dataset") and result:
-            shared = {dim for variable in result.values() if variable.ndim > 1 for dim in variable.dims}
-            return {name: _from_xarray(name, variable, shared) for name, variable in result.items()}
+            variables, coords = result.data_vars.variables, result.coords.variables
+            shared = {dim for variable in variables.values() if variable.ndim > 1 for dim in variable.dims}
+            return {name: _from_xarray(name, variable, coords, shared) for name, variable in variables.items()}
         result = as_dict(result, owner)
     outputs = {name: value if type(value) in _SCALARS else convert(name, value) for name, value in result.items()}
     if not CLOCKS.isdisjoint(outputs):
@@ -124,15 +131,17 @@ def convert(name: str, value: Any) -> Any:
         if _is(value, "pandas", "Series") or _is(value, "pandas", "DataFrame"):
             return _from_pandas(name, value)
         if _is(value, "xarray", "DataArray"):
-            return _from_xarray(name, value, ())
+            return _from_xarray(name, value.variable, value.coords.variables)
+        if isinstance(value, Mapping):
+            return _labelled(name, list(value.values()), [Axis.of("", labels_of(value))], "pandas")
     return _numbers(name, value)
 
 
 def labels_of(index: Any, name: str = "") -> np.ndarray:
     """Labels as netCDF can hold them: numbers, dates or text. Durations become days."""
-    if _is(index, "pandas", "PeriodIndex"):
+    if _is(getattr(index, "dtype", None), "pandas", "PeriodDtype"):
         index = index.to_timestamp()
-    if _is(index, "pandas", "DatetimeIndex"):
+    if getattr(index, "tz", None) is not None:
         index = index.tz_localize(None)
     labels = np.asarray(index) if hasattr(index, "dtype") else np.fromiter(index, object)
     if labels.dtype.kind == "O":
@@ -165,7 +174,8 @@ def _numbers(name: str, value: Any) -> Any:
     if array.dtype.kind in "USTMm" or any(isinstance(item, str | datetime.date) for item in items):
         return TEXT
     if array.dtype.kind != "O" or not all(isinstance(item, numbers.Real | np.bool_) for item in items):
-        raise EpituneError(f"Outputs must be numbers or arrays of numbers, but {name!r} is {value!r:.80}.")
+        advice = " Return NaN for a value that is undefined." if any(item is None for item in items) else ""
+        raise EpituneError(f"Outputs must be numbers or arrays of numbers, but {name!r} is {value!r:.80}.{advice}")
     try:
         return _numbers(name, array.astype(float))
     except OverflowError:
@@ -181,74 +191,91 @@ def _labelled(name: str, values: Any, axes: Iterable[Axis | None], source: str) 
 
 
 def _axis(index: Any, name: Any) -> Axis:
-    name = "" if name is None or index.dtype.kind == "m" else str(name)
+    name = "" if name is None or index.dtype.kind == "m" else str(dimension_name(name))
     return Axis.of(name, labels_of(index, name))
 
 
 def _cells(value: Any) -> np.ndarray:
     """pandas' own missing value becomes NaN."""
+    if type(value) is np.ndarray and value.dtype.kind != "O":
+        return value
+    value = sys.modules["pandas"].Series(value) if type(value) is np.ndarray else value
     cells = value.to_numpy()
     return value.to_numpy(na_value=np.nan) if cells.dtype.kind == "O" else cells
 
 
+def _as_table(result: Any) -> Any:
+    """A list of rows, or a record array, as a DataFrame."""
+    is_rows = type(result) is list and result and all(type(row) is dict or hasattr(row, "_fields") for row in result)
+    if is_rows or (isinstance(result, np.ndarray) and result.dtype.names):
+        import pandas as pd
+
+        return pd.DataFrame(result)
+    return result
+
+
+def _indexed(table: Any) -> Any:
+    """The table with its keys as its index."""
+    import pandas as pd
+
+    _column_names(table.columns)
+    keys, columns = keys_and_columns(table)
+    if len(columns) == table.shape[1]:
+        return table
+    index = pd.MultiIndex.from_arrays([key.labels for key in keys], names=[key.name for key in keys])
+    return table[list(columns)].set_axis(index if len(keys) > 1 else index.get_level_values(0))
+
+
 def _from_pandas(name: str, value: Any) -> Any:
-    if value.index.nlevels > 1 and value.ndim == 1:
-        return _unstacked(name, value)
-    if value.ndim == 2 and (time := _time_column(value)) is not None:
-        value = value.set_index(time)
-    if _is(value.index, "pandas", "CategoricalIndex"):  # counts come by rank, but categories have an order
-        value = value.sort_index()
-    return _labelled(name, _cells(value), (_axis(index, index.name) for index in value.axes), "pandas")
-
-
-def _unstacked(name: str, series: Any) -> Any:
-    """A long table, with one dimension for each level of its index."""
-    index, cells = series.index.remove_unused_levels(), _numbers(name, _cells(series))
-    if cells is TEXT:
-        return TEXT
-    if index.has_duplicates or any((codes < 0).any() for codes in index.codes):
-        raise EpituneError(f"The labels of the output {name!r} repeat or are missing. Give each row labels of its own.")
-    grid = np.full([len(level) for level in index.levels], np.nan)
-    grid[tuple(index.codes)] = cells
-    return _labelled(name, grid, (_axis(level, level.name) for level in index.levels), "pandas")
-
-
-def _from_xarray(name: str, array: Any, shared: Any) -> Any:
-    axes = []
-    for position, (dim, size) in enumerate(array.sizes.items()):
-        times = [key for key in TIME_NAMES if key in array.coords and array.coords[key].dims == (dim,)]
-        if dim in array.coords or times:
-            dim = dim if dim in array.coords else times[0]
-            index = array.coords[dim].variable.values
-        else:
-            index = np.arange(size)
-        axes.append(_axis(index, None if dim == f"dim_{position}" else dim))
-    source = "dataset" if array.ndim == 1 and array.dims[0] in shared else "xarray"
-    return _labelled(name, array.values, axes, source)
+    value = _indexed(value) if value.ndim == 2 and value.columns.is_unique else value
+    across = [_axis(value.columns, value.columns.name)] if value.ndim == 2 else []
+    axes, places = _rows(name, levels_of(value.index))
+    return _placed(name, _cells(value), [*axes, *across], places)
 
 
 def _unpack_table(table: Any) -> dict[str, Any]:
     """As by way of `as_dict`, without the cost of a Series for each column."""
-    time, keys = _time_column(table), table.columns.tolist()
-    if time is None and _is(table.index, "pandas", "CategoricalIndex"):
-        table = table.sort_index()
-    names = _column_names(keys)
-    is_plain = all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in table.dtypes.tolist())
-    columns = list(table.to_numpy().T) if is_plain else [_cells(column) for _, column in table.items()]
-    if time is None:
-        axis = _axis(table.index, table.index.name)
-    else:
-        del names[keys.index(time)]
-        axis = _axis(columns.pop(keys.index(time)), time)
-    return {name: _labelled(name, cells, [axis], "pandas") for name, cells in zip(names, columns, strict=True)}
+    names = dict(zip(headings := table.columns.tolist(), _column_names(headings), strict=True))
+    keys, columns = keys_and_columns(table)
+    if not columns:
+        return {}
+    axes, places = _rows(names[next(iter(columns))], keys)
+    return {names[key]: _placed(names[key], _cells(column), axes, places) for key, column in columns.items()}
 
 
-def _time_column(table: Any) -> Any:
-    """None if the index says what the rows are."""
-    if any(table.index.names) or table.index.dtype.kind in "Mm":
-        return None
-    keys = {key.lower(): key for key in table.columns.tolist() if isinstance(key, str)}
-    return next((keys[name] for name in TIME_NAMES if name in keys), None)
+def _rows(name: str, keys: Sequence[Key]) -> tuple[list[Axis], tuple[np.ndarray, ...]]:
+    """A dimension for each key, and each row's place along them. Rows that stay in order have no places."""
+    # Counts come by rank, but categories have an order.
+    if len(keys) == 1 and not _is(keys[0].labels.dtype, "pandas", "CategoricalDtype"):
+        return [_axis(keys[0].labels, keys[0].name)], ()
+    places, labels = zip(*(factorized(key.labels) for key in keys), strict=True)
+    is_missing = any((each < 0).any() for each in places)
+    if is_missing or len(np.unique(np.ravel_multi_index(places, list(map(len, labels))))) < len(places[0]):
+        raise EpituneError(f"The labels of the output {name!r} repeat or are missing. Give each row labels of its own.")
+    return [_axis(each, key.name) for each, key in zip(labels, keys, strict=True)], places
+
+
+def _placed(name: str, column: np.ndarray, axes: Sequence[Axis], places: tuple[np.ndarray, ...]) -> Any:
+    if not places:
+        return _labelled(name, column, axes, "pandas")
+    if (values := _numbers(name, column)) is TEXT:
+        return TEXT
+    grid = np.full([len(axis.labels) for axis in axes], np.nan)
+    grid[places] = values
+    is_sparse = values.size < grid.size and not np.isnan(values).any()
+    return Labelled(grid, Form(grid.shape, tuple(axes), "sparse" if is_sparse else "pandas"))
+
+
+def _from_xarray(name: str, variable: Any, coords: Mapping[Any, Any], shared: Any = ()) -> Any:
+    axes = []
+    for position, (dim, size) in enumerate(variable.sizes.items()):
+        key = next((key for key in (dim, *TIME_NAMES) if key in coords and coords[key].dims == (dim,)), None)
+        labels = np.arange(size) if key is None else coords[key].values
+        if key in CLOCKS and labels.dtype.kind in "iuf":
+            labels = labels * _DAYS_IN.get(str(coords[key].attrs.get("units")).lower().removesuffix("s"), 1)
+        axes.append(_axis(labels, None if (key or dim) == f"dim_{position}" else key or dim))
+    source = "dataset" if variable.ndim == 1 and variable.dims[0] in shared else "xarray"
+    return _labelled(name, variable.values, axes, source)
 
 
 def _column_names(keys: Iterable[Any]) -> list[str]:

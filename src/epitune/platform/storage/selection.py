@@ -49,7 +49,10 @@ def different_outputs(owner: str, first: Iterable[str], second: Iterable[str]) -
 
 
 def different_dimensions(owner: str, name: str) -> str:
-    return f"{owner} returns {name!r} with more dimensions in some replicates than in others. Keep them the same."
+    return (
+        f"{owner} returns {name!r} with more dimensions in some replicates than in others. Keep them the same. If it "
+        "is a column of a table, index that by its keys, as in set_index(['t', 'age']), or set_index('t') for events."
+    )
 
 
 class Selection:

@@ -92,7 +92,7 @@ def _label_warnings(layouts: Mapping[str, Layout], own: SharedDimensions) -> lis
     if gaps := {name: layout.gap for name, layout in layouts.items() if layout.gap is not None}:
         name, label = next(iter(gaps.items()))
         notes.append(
-            f"Some replicates have no value of {', '.join(gaps)} at a label that others have, such as {label!r}. It is "
+            f"Some replicates have no value of {', '.join(gaps)} at a label that others have, such as {label}. It is "
             f"NaN there, which a mean skips. If it stands for none, declare outputs={{{name!r}: "
             "epitune.Output(pad='zero')}; if the value before still holds, pad='last'."
         )

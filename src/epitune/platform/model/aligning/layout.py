@@ -61,10 +61,14 @@ class Layout:
         self._placements = [self._placement(dim, axis, found) for axis, dim in enumerate(dims)]
         self.dimensions = tuple(placement.dimension for placement in self._placements)
         self.shape = tuple(len(each.labels) for each in self.dimensions)
-        self.ragged = self.pad is None and any(form.shape != self.shape for form in found)
+        self.ragged = self.pad is None and any(form.shape != self.shape or form.source == "sparse" for form in found)
+        if self.pad is None and any(form.source == "sparse" for form in found):
+            self.gap = self.gap or f"a combination of {' and '.join(each.name for each in self.dimensions)}"
 
     def place(self, form: Form, rows: Floats) -> Floats:
         """Replicates of one form, along the first axis, on the common labels."""
+        if form.source == "sparse" and self.pad:
+            rows = _filled(form, rows, self.pad)
         form, rows = self._prepared(form, rows)
         for axis, (each, keys) in enumerate(self._placements):
             if keys is None:
@@ -182,7 +186,7 @@ class Layout:
         for each in own if self.pad is None else ():
             lacking = np.flatnonzero(~np.isin(keys, each))
             if lacking.size and (lacking[0] < len(each) or labels.dtype.kind in "Ub"):
-                self.gap = str(labels[lacking[0]])
+                self.gap = repr(str(labels[lacking[0]]))
                 return
 
 
@@ -213,6 +217,18 @@ def _are_irregular(labels: Sequence[np.ndarray]) -> bool:
         return False
     steps = np.diff(union) / np.diff(union).min()
     return bool(steps.max() > _WIDEST_GAP_OF_A_GRID or not np.allclose(steps, np.round(steps), rtol=0, atol=1e-4))
+
+
+def _filled(form: Form, rows: Floats, pad: str) -> Floats:
+    """With the rows that a long table lacks. With pad="last", a value holds until the next time."""
+    if pad == "zero":
+        return np.where(np.isnan(rows), 0.0, rows)
+    times = [axis for axis, own in enumerate(form.axes, 1) if own and (is_time(own.name) or "M8" in own.dtype)]
+    for axis in times[:1]:
+        along = np.moveaxis(rows, axis, -1)
+        latest = np.maximum.accumulate(np.where(np.isnan(along), 0, np.arange(along.shape[-1])), axis=-1)
+        rows = np.moveaxis(np.take_along_axis(along, latest, axis=-1), -1, axis)
+    return rows
 
 
 def _scattered(values: Floats, positions: np.ndarray, size: int, pad: str | None) -> Floats:

@@ -154,7 +154,10 @@ def _keys(value: Any) -> Any:
 
 def _key(holder: Any, word: str, reached: str, path: str) -> Any:
     if (keys := _keys(holder)) is None:
-        raise EpituneError(f"The path {path!r} leads nowhere: {reached} is {show_value(holder)}, which has no parts.")
+        kinds = " Paths lead into dicts, dataclasses, pydantic models, lists and arrays." * hasattr(holder, "__dict__")
+        raise EpituneError(
+            f"The path {path!r} leads nowhere: {reached} is {show_value(holder)}, which has no parts.{kinds}"
+        )
     if isinstance(keys, range):
         if not re.fullmatch(r"-?\d+", word) or not -len(keys) <= int(word) < len(keys):
             raise EpituneError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -11,11 +12,13 @@ import numpy as np
 import pydantic
 from pydantic.fields import FieldInfo
 
-from epitune.platform.errors import EpituneError, show_value, unknown_name
+from epitune.platform.errors import EpituneError, show_value, unknown_name, warn
 from epitune.platform.model.arguments import paths
 from epitune.platform.model.arguments.signature import (
+    SEED_NAMES,
     annotation_of,
-    doubtful_generator,
+    asks_for_randomness,
+    generator_argument,
     parameter_arguments,
     route_of,
     takes_any_keyword,
@@ -36,7 +39,11 @@ class Schema:
     def __init__(self, function: Callable[..., Any], owner: str, params: Mapping[str, Any], seed: str | None) -> None:
         self._owner, self._function = owner, function
         route = route_of(function, params, seed, owner)
-        self._doubtful = doubtful_generator(function, route)
+        first = generator_argument(function, route)
+        self._first = first.name if first else ""
+        self._doubtful = "" if asks_for_randomness(self._first) else self._first
+        if first and first.default is None and self._doubtful:  # such a function may well run, on the wrong value
+            warn(f"{self.generator_advice()} If it is meant for the generator, call it rng.")
         arguments = {argument.name: argument for argument in parameter_arguments(function, route, owner)}
         self.params_class: type[pydantic.BaseModel] | None = None
         self.initial: dict[str, Any] = {}
@@ -71,6 +78,8 @@ class Schema:
         self.defaults = {name: default_of(field) for name, field in self._fields.items() if not field.is_required()}
         self.convention = Convention(self.params_class, route)
         self.initial = self.resolve(self.initial)
+        if seed and paths.is_path(seed) and (self.params_class or paths.split(seed)[0] in self.defaults | self.initial):
+            self._check_seed_path(seed)
 
     def resolve(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """`given` with each path set in a copy of its parameter's value. Only parameters' own names are left."""
@@ -148,6 +157,11 @@ class Schema:
 
     def generator_advice(self) -> str:
         """For an error that may come of the first argument's being taken for the generator."""
+        if self._first in SEED_NAMES:
+            return (
+                f"The first argument of {self._owner}, {self._first}, gets a NumPy generator. If it needs an integer, "
+                f"say so by epitune.simulator(..., seed={self._first!r})."
+            )
         return self._doubtful and (
             f"The first argument of {self._owner}, {self._doubtful}, gets the random generator. If it is a parameter, "
             f"give its value in params=, as in epitune.simulator({self._owner}, params={{{self._doubtful!r}: ...}})."
@@ -168,6 +182,15 @@ class Schema:
                     f"declare params={{{name!r}: (int, {was})}}."
                 )
         return "\n".join(filter(None, advice))
+
+    def _check_seed_path(self, path: str) -> None:
+        if not path.startswith(self._prefix):
+            raise EpituneError(f"seed= must lead from the function's argument, as in {self._prefix + path!r}.")
+        _, steps = self._follow(path, self.validate(self.initial, complete=False))
+        if self.params_class is not None:
+            with contextlib.suppress(pydantic.ValidationError):  # its other fields may be given later
+                steps = paths.follow(self.params_class.model_validate(self.initial, by_name=True), path)
+        paths.require_repeatable(steps, path)
 
     def _declared_argument(
         self, name: str, arguments: Mapping[str, inspect.Parameter], kind: Any, given: Any

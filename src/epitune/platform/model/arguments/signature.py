@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import inspect
 import numbers
 import os
@@ -17,6 +18,7 @@ import pydantic
 from pydantic.fields import FieldInfo
 
 from epitune.platform.errors import EpituneError, unknown_name
+from epitune.platform.model.arguments.paths import is_path, split
 from epitune.platform.model.calling import FIRST
 from epitune.platform.model.parameters import implied_type
 
@@ -30,7 +32,9 @@ def route_of(function: Callable[..., Any], named: Collection[str], seed: str | N
     free = {name: each for name, each in arguments.items() if name not in named and each.kind is not each.VAR_KEYWORD}
     if seed is not None and seed in named:
         raise EpituneError(f"{owner}: {seed} cannot be both the seed= and one of the params=. Leave it out of params=.")
-    if seed is not None and seed not in free and not takes_any_keyword(function):
+    if seed is not None and is_path(seed):
+        free.pop(split(seed)[0], None)
+    elif seed is not None and seed not in free and not takes_any_keyword(function):
         raise unknown_name("argument for the seed", seed, free, owner)
     first = next(iter(arguments), None)
     # With no default, a later `rng` would otherwise never get a value.
@@ -56,10 +60,19 @@ def takes_any_keyword(function: Callable[..., Any]) -> bool:
     return any(each.kind is each.VAR_KEYWORD for each in inspect.signature(function).parameters.values())
 
 
-def doubtful_generator(function: Callable[..., Any], route: tuple[str, ...]) -> str:
-    """The first argument, if it gets the generator though its name does not ask for one."""
-    first = next(iter(inspect.signature(function).parameters), "") if not route or route[0] == FIRST else ""
-    return "" if first.lower().strip("_") in _GENERATOR_NAMES or "rng" in first.lower() else first
+def generator_argument(function: Callable[..., Any], route: tuple[str, ...]) -> inspect.Parameter | None:
+    """The first argument, if it gets the generator."""
+    arguments = inspect.signature(function).parameters.values()
+    return next(iter(arguments), None) if not route or route[0] == FIRST else None
+
+
+def asks_for_randomness(name: str) -> bool:
+    return name.lower().strip("_") in _GENERATOR_NAMES or "rng" in name.lower()
+
+
+def innermost(function: Callable[..., Any]) -> Callable[..., Any]:
+    """What holds the name, the docstring and the globals of a partial."""
+    return innermost(function.func) if isinstance(function, functools.partial) else function
 
 
 def _may_be_a_generator(argument: inspect.Parameter) -> bool:
@@ -90,6 +103,7 @@ def type_and_value(given: Any) -> tuple[Any, Any]:
 def annotation_of(function: Callable[..., Any], argument: inspect.Parameter) -> Any:
     annotation = argument.annotation
     if isinstance(annotation, str):
+        function = innermost(function)
         module = sys.modules.get(getattr(function, "__module__", ""))
         scope = getattr(inspect.unwrap(function), "__globals__", vars(module) if module else {})
         holder = types.SimpleNamespace(__annotations__={"value": annotation})
