@@ -5,10 +5,8 @@ from __future__ import annotations
 import contextlib
 import importlib.util
 import inspect
-import json
 import re
 import sys
-import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -32,7 +30,11 @@ def load_model(
 ) -> Simulator:
     """`varied` are the entries of flags such as --vary. `declared` is for a function that is not decorated."""
     found = _find(name)
-    loaded = {key: _read_config(Path(file)) for key, file in pairs("--config", configs, "NAME=FILE").items()}
+    loaded = {}
+    for key, file in pairs("--config", configs, "NAME=FILE").items():
+        from epitune.cli.config import read_config
+
+        loaded[key] = read_config(Path(file))
     declared = {option: value for option, value in declared.items() if value}
     if isinstance(found, Simulator):
         if declared:
@@ -84,16 +86,3 @@ def _without_defaults(function: Callable[..., Any], given: Mapping[str, Any]) ->
         return takes_any and name != "R0" and not re.search(r"[.\[]", name)
 
     return {name: value for name, value in given.items() if is_needed(name)}
-
-
-def _read_config(path: Path) -> Any:
-    import yaml
-
-    readers: dict[str, Callable[[str], Any]] = {".json": json.loads, ".toml": tomllib.loads}
-    readers |= dict.fromkeys((".yaml", ".yml"), yaml.safe_load)
-    if path.suffix.lower() not in readers:
-        raise EpituneError(f"--config reads {', '.join(readers)} files, but it was given {path}.")
-    try:
-        return readers[path.suffix.lower()](path.expanduser().read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError, yaml.YAMLError) as error:
-        raise EpituneError(f"--config cannot read {path}: {getattr(error, 'strerror', error)}") from None

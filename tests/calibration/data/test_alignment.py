@@ -219,3 +219,12 @@ def test_a_fit_by_age_keeps_each_values_span_and_label(tmp_path):
     assert fit.dataset["observation_group"].to_numpy().tolist() == np.repeat(AGES, 2).tolist()
     assert fit.dataset["observation_first_day"].to_numpy().tolist() == [0, 7] * 3
     assert set(fit.dataset["observation_span"].to_numpy()) == {7}
+
+
+def test_steps_that_only_look_like_days_get_a_warning():
+    with pytest.warns(et.EpituneWarning, match="one for each of those times"):
+        compared(giving(pd.Series(1.0, np.linspace(0, 10, 10))), [1] * 10)
+    weekly = giving(pd.Series(1.0, pd.Index(range(1, 9), name="week")))
+    with pytest.warns(et.EpituneWarning, match="day 1 is compared with week 1"):
+        compared(weekly, pd.DataFrame({"day": [1, 2, 3], "n": 1}))
+    assert compared(weekly, pd.Series(1, [1, 2, 3])) == [1, 1, 1]

@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from epitune import EpituneError, EpituneWarning, read_case_list, read_series
+from epitune.platform.tables.draws import read_draws
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -97,6 +98,8 @@ def test_a_guessed_kind_of_week_is_named():
         ("date,n|2020-12,4|2021-01,5", {}, "2020-12-01", "month"),
         ("month,n|Dec-20,4|Jan-21,5", {}, "2020-12-01", "month"),
         ("area,Dec 2020,Jan 2021,Total|North,4,5,9", {}, "2020-12-01", "month"),
+        ("period,n|2020-12-01 to 2020-12-31,4|2021-01-01 to 2021-01-31,5", {}, "2020-12-01", "month"),
+        ("week,n|2021-01-03/2021-01-09,4|2021-01-10/2021-01-16,5", {}, "2021-01-03", "week"),
     ],
 )
 def test_weeks_and_months_of_a_year_are_dates(read, text, options, start, period):
@@ -135,6 +138,7 @@ def test_weeks_and_months_of_a_year_are_dates(read, text, options, start, period
         ("2021-01-04,2021-01-05,area|n,n,|9,9,N|2,1,S", {"where": {"area": "S"}}),
         ("onset,age|,-|2021-01-04,31|2021-01-04,45|2021-01-05,8", {}),
         ("Jahr,Monat,Tag,Fälle|2021,1,4,2|2021,1,5,1", {}),
+        ("area,date,n|N,2021-01-04,9|,2021-01-05,9|S,2021-01-04,2|,2021-01-05,1", {"where": {"area": "S"}}),
     ],
 )
 def test_other_layouts_of_the_same_two_days(read, text, options):
@@ -149,6 +153,10 @@ def test_other_layouts_of_the_same_two_days(read, text, options):
         ("week,n|51,4|52,5|1,6", {"date_column": "week"}, "row 4.*start again"),
         ("year,week,n|2017,51,4|2017,52,5|2017,1,6", {"week": "iso"}, "row 4.*season"),
         ("month,day,n|1,30,4|1,31,5|2,1,6", {}, "start again with each 'month'"),
+        ("month,n|2021-01,#DIV/0!|2021-02,5|2021-03,6", {}, "row 2.*'#DIV/0!' is not a number"),
+        ("week,n|Week 1,about 4|Week 2,5|Week 3,6", {}, "row 2.*'about 4' is not a number"),
+        ("week,n|2021-01-03/2021-01-09,4|2021-01-10/2021-01-16,4|2021-01-17/2021-01-19,5", {}, "row 4.*whole week"),
+        ("date,cases,date,deaths|2021-01-04,1,2021-02-04,2", {"column": "deaths"}, "columns 1 and 3 could each"),
         ("year,week,n|2021,52,4|2021,53,5", {"week": "iso"}, "2021 has no week 53"),
         ("date,age,sex,deaths|2021-01-04,30,f,4|2021-01-04,30,m,5", {}, "several regions or groups.*'sex'"),
         ("date,sex,ward|2021-01-04,f,7|2021-01-05,m,3", {}, "may not be a count.*line_list=True"),
@@ -165,6 +173,46 @@ def test_other_layouts_of_the_same_two_days(read, text, options):
 def test_what_would_be_misread_is_refused(read, text, options, message):
     with pytest.raises(EpituneError, match=message):
         read(text, **options)
+
+
+@pytest.mark.parametrize("heading", ["Time (days)", "days_since_first_case", "Outbreak day", "Day of epidemic"])
+def test_days_are_found_under_longer_headings(read, heading):
+    assert read(f"{heading},n|3,5|5,6|9,7", column="n").to_dict() == {3: 5, 5: 6, 9: 7}
+
+
+def test_a_column_for_each_year_is_a_series_of_weeks(read):
+    assert read("Week,2019,2020|1,5,6|2,8,9", column="2020").to_dict() == {1: 6, 2: 9}
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("doy,n|33,5|35,6|39,7", {"column": "n"}, "days 0, 1, 2.*date_column='doy'"),
+        ("Weeks ago,n|2,5|1,6|0,7", {"column": "n"}, "'Weeks ago' is not used"),
+        ("nap,n|3,5|5,6|9,7", {"column": "n"}, "'nap' is not used"),
+        ("month,day,n|3,5,1|3,6,2", {"column": "n"}, "days of the month"),
+        ("date,sex,AnzahlFall|2021-01-04,f,2|2021-01-04,m,3", {"line_list": True}, "column='AnzahlFall'"),
+        ("id,onset,status|a,2021-01-04,confirmed|b,2021-01-05,Not a case", {}, "row 3.*every row is counted"),
+    ],
+)
+def test_a_column_that_would_change_the_series_is_not_passed_over_in_silence(read, text, options, message):
+    with pytest.warns(EpituneWarning, match=message):
+        read(text, **options)
+
+
+@pytest.mark.parametrize("text", ["S,n,R|90,5,1|80,6,4|70,7,9", "id,n|1,5|2,6|3,7", "n,7 day mean|5,1|6,2|7,3"])
+def test_other_columns_beside_undated_values_get_no_warning(read, text):
+    assert read(text, column="n").to_dict() == {0: 5, 1: 6, 2: 7}
+
+
+def test_draws_keep_their_types(tmp_path):
+    (tmp_path / "draws.csv").write_text("beta;size;policy;masks\n-;-;;\n0,5;1 200;none;TRUE\n1;7;closed;false\n")
+    rows = read_draws(tmp_path / "draws.csv", ["beta"]).to_dict("records")
+    assert rows == [
+        {"beta": 0.5, "size": 1200, "policy": "none", "masks": True},
+        {"beta": 1.0, "size": 7, "policy": "closed", "masks": False},
+    ]
+    assert list(map(type, rows[1].values())) == [float, int, str, bool]
 
 
 @given(start=st.dates(datetime.date(1990, 1, 1), datetime.date(2040, 1, 1)), system=st.sampled_from(["iso", "mmwr"]))

@@ -15,6 +15,8 @@ from epitune.platform.tables.cells import label_key
 from epitune.platform.tables.series.reader import read_records
 from epitune.platform.tables.series.records import Reading, Records
 
+# The heading of a Series' unnamed index: days, unless the output runs over other steps.
+BARE_INDEX = "day index"
 _PLAIN = numbers.Real | list | tuple | range | np.ndarray
 
 
@@ -53,7 +55,7 @@ def _as_table(output: str, data: Any) -> Any:
         data = pd.DataFrame({key: pd.Series(each) for key, each in data.items()}) if is_nested else pd.Series(data)
     if isinstance(data, pd.Series) and data.index.name is None and pd.api.types.is_integer_dtype(data.index):
         # A table's index may only number its rows, but a series' index says where each value belongs.
-        return data if data.index.equals(pd.RangeIndex(len(data))) else data.rename_axis("day")
+        return data if data.index.equals(pd.RangeIndex(len(data))) else data.rename_axis(BARE_INDEX)
     return data
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from epitune.calibration.data import doubts
 from epitune.calibration.data.matched import Matched
 from epitune.calibration.data.observed import Observed
+from epitune.calibration.data.sources import BARE_INDEX
 from epitune.calibration.data.spans import Ints, Spans, binomial_over_days, counts_of, days_of, spans_of
 from epitune.calibration.data.steps import SAME_TIME, Picker, has_unit_steps, is_per, times_of
 from epitune.platform.errors import EpituneError, warn
@@ -91,9 +92,20 @@ class Timeline:
         days = days_of(observed, self._start)
         if records.period and not observed.dates:
             self._question_numbered_periods(days)
+        heading = str(records.date_column)
+        is_by_day = time_unit(heading) == "day" and "day" in heading.lower() and heading != BARE_INDEX
+        if is_by_day and self._is_not_in_days():
+            warn(
+                f"{observed.source} is numbered by {heading!r}, but {observed.output!r} runs over "
+                f"{self._along.name!r}, so day 1 is compared with {self._along.name} 1. If that is not meant, label "
+                "the output by day, or head the data's column as the output is labelled."
+            )
         if records.date_column is not None or (counts_of(observed) in ("weekly", "monthly") and not self._is_stepwise):
             return days
         return self._rows_as_days(days.astype(int), times)
+
+    def _is_not_in_days(self) -> bool:
+        return self._unit not in ("", "day") or self._along.name.lower().removesuffix("s") in ("hour", "generation")
 
     def _question_numbered_periods(self, numbers: Floats) -> None:
         observed, period = self._observed, self._observed.records.period
@@ -129,7 +141,9 @@ class Timeline:
         is_fine = steps.max() < 1
         if is_fine and not is_as_long:
             return rows + np.ceil(times[0] - SAME_TIME)
-        if is_fine or not is_as_long:
+        # Such as linspace(0, 100, 100), which is meant as days but is not.
+        is_fractional = not np.allclose(steps, np.round(steps), rtol=0, atol=SAME_TIME)
+        if is_fractional or not is_as_long:
             warn(f"{unlabelled} They are taken as one for each of those times. {mend}")
         beyond = np.maximum(rows - len(times) + 1, 0)
         return times[rows - beyond] + beyond * steps[-1]

@@ -37,6 +37,7 @@ _DATES = ("report_date", "arrival_date", "onset_date", "isolation_date")
 _TRAVELLED = dict.fromkeys(("yes", "y", "true", "t", "1"), True) | dict.fromkeys(
     ("no", "n", "false", "f", "0", "u"), False
 )
+_NO_CASE = re.compile(r"(not?|non)[- _](a[ _])?case|discarded|ruled[- _]out|denotified|duplicate", re.IGNORECASE)
 _CASE_STATUS = re.compile("confirmed|probable", re.IGNORECASE)
 
 
@@ -134,14 +135,24 @@ def _columns_of(table: Table, given: Mapping[str, str | int]) -> dict[str, Colum
                 f"{labels(table.columns)}. If one holds that, name it: read_case_list(..., "
                 f"columns={{{needed[0]!r}: 'its heading'}}). For counts by day, use read_series."
             )
-    if "count" not in found:
-        for column in table.holding("number"):
-            if headings.names_a_count(column.name) and column not in found.values():
-                warn(
-                    f"{table.sheet.place}: each row is taken as one case. If column {column.label} says how many "
-                    f"cases a row stands for, pass columns={{'count': {column.label}}}."
-                )
+    question_rows(table, list(found.values()), "columns={{'count': {}}}" if "count" not in found else "")
     return found
+
+
+def question_rows(table: Table, used: Sequence[Column], count_option: str) -> None:
+    """Warn of rows that may not be one case each. `count_option` names a column of counts, unless one is in use."""
+    for column in table.holding("number") if count_option else ():
+        if headings.names_a_count(column.name) and not headings.names_a_case(column.name) and column not in used:
+            warn(
+                f"{table.sheet.place}: each row is taken as one case. If column {column.label} says how many cases a "
+                f"row stands for, pass {count_option.format(column.label)}."
+            )
+    for column in table.holding("text"):
+        if others := [at for at, cell in enumerate(column.cells) if isinstance(cell, str) and _NO_CASE.fullmatch(cell)]:
+            warn(
+                f"{column.where(others[0])}: {len(others):,} row(s) say {column.cells[others[0]]!r} or the like, but "
+                "every row is counted. If they are not cases, leave them out."
+            )
 
 
 def _cases(table: Table, columns: Mapping[str, Column], order: str) -> pd.DataFrame:

@@ -99,6 +99,10 @@ def is_date(cell: Cell) -> bool:
     return isinstance(cell, datetime.date) or (isinstance(cell, str) and bool(_text_readings(cell)))
 
 
+def is_year(cell: Cell) -> bool:
+    return (number := plain_number(cell)) is not None and number in YEARS
+
+
 def number_as_date(cell: Cell) -> datetime.date | None:
     """The date of 20200325, or of a spreadsheet's day number such as 43915."""
     number = plain_number(cell)

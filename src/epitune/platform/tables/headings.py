@@ -17,20 +17,27 @@ DATE = (
     *REPORT_DATE,
 )
 DAY = heading_keys("day, days, day number, day index, onset day, day of onset, t, time, tag, jour, dia, dag, giorno")
-MONTH = heading_keys("month, month number, monat, mois, mes, maand, mese, meldemonat")
+MONTH = heading_keys("month, months, month number, monat, mois, mes, maand, mese, meldemonat")
 YEAR = heading_keys("year, yr, jahr, annee, an, ano, anio, jaar, anno")
 SEASON = heading_keys("season, saison, temporada, seizoen, stagione")
 ROW_NUMBER = ("", *heading_keys("id, index, no, nr, row, x, unnamed 0, 1"))
 CASE_COUNT = heading_keys("number of cases reported, number of cases, case count, cases, count")
 COUNT = (*CASE_COUNT, *heading_keys("new cases, daily cases, incidence, value"))
 
-_WEEK = r"(?:kalender|melde|epi|iso|mmwr|year|yr)?(?:week|wk|woche|semaine|semana|settimana)|kw|sem|se"
+_WEEK = r"(?:kalender|melde|epi|iso|mmwr|year|yr)?(?:weeks?|wk|woche|semaine|semana|settimana)|kw|sem|se"
 _BESIDE_WEEK = (
     "number|num|no|nr|nummer|numero|n|of|de|der|the|epi|epid\\w+|iso|mmwr|cdc|calendar|report\\w*|onset|surveillance"
     "|year|jahr|annee|ano|jaar|anno|notificacion|notificacao"
 )
 _WEEK_HEADING = re.compile(rf"(?:(?:{_BESIDE_WEEK}) )*(?:{_WEEK})(?:number|num|no|nr|nummer)?(?: (?:{_BESIDE_WEEK}))*")
 _YEAR_HEADING = re.compile(rf"(?:(?:{_BESIDE_WEEK}|melde|week) ?)*(?:{'|'.join(YEAR)})(?: (?:epi|epid\w+|iso|mmwr))?")
+_COUNTS_DAYS = re.compile(
+    r"(?:t|time) (?:in )?d(?:ays?)?|days? (?:since|from|after|post) .*|(?:elapsed )?(?:days? of (?:the )?)?"
+    r"(?:outbreak|epidemic|study|model|sim|simulation)(?: days?)?|elapsed days"
+)
+_OF_TIME = re.compile(
+    r"(?<!per )(?<!\d )\b(?:days?|doy|\w*weeks?|\w*months?|ym|quarter|period|time\w*|step|generation)\b"
+)
 _MMWR = re.compile(r"mmwr|cdc|\bili|epi ?w|epidemiol")
 _STARTS = re.compile(
     r"\b(?:week|wochen)?(?:start|begin|commenc|anfang|debut|inici|inizi)\w*|\b(?:w ?[cb]|week of|from|von|desde)\b"
@@ -78,6 +85,15 @@ def time_unit(heading: str) -> str:
     if key in MONTH or re.fullmatch(rf"(?:{'|'.join(YEAR)}|report|onset|calendar)(?:{'|'.join(MONTH)})", key):
         return "month"
     return "week" if _WEEK_HEADING.fullmatch(text) else "year" if _YEAR_HEADING.fullmatch(text) else ""
+
+
+def counts_days(heading: str) -> bool:
+    """Whether the heading is such as "Time (days)" or "Days since first case"."""
+    return bool(_COUNTS_DAYS.fullmatch(words(heading)) and re.search(r"\bd(ays?)?\b", words(heading)))
+
+
+def mentions_time(heading: str) -> bool:
+    return bool(_OF_TIME.search(words(heading))) and not names_a_count(heading)
 
 
 def week_system(heading: str) -> Literal["iso", "mmwr"] | None:

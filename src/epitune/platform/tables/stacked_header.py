@@ -21,10 +21,13 @@ _UNIT = re.compile(
 
 
 def joined_header(
-    above: Row | None, header: Row, rows: list[Row], expected: Collection[str]
+    above: Row | None, header: Row, rows: list[Row], expected: Collection[str], *, is_untimed: bool = False
 ) -> tuple[Row, dict[int, tuple[str, ...]], list[Row]]:
-    """The header as one row, each column's other names, and the rows of values. `above` is the row before it."""
-    if len(rows) > 1 and all(map(is_rule, rows[0].filled)) and any(map(is_date, rows[1].cells)):
+    """The header as one row, each column's other names, and the rows of values. `above` is the row before it.
+
+    A row of dashes may be a day with no value, unless rows have dates or the table `is_untimed`.
+    """
+    if len(rows) > 1 and all(map(is_rule, rows[0].filled)) and (any(map(is_date, rows[1].cells)) or is_untimed):
         rows = rows[1:]
     levels = [above, header] if above and _completes(above, header) else [header]
     for _ in range(_MOST_EXTRA_ROWS):
@@ -63,7 +66,7 @@ def _completes(above: Row, header: Row) -> bool:
 
 def _continues(header: Row, row: Row, below: list[Row]) -> bool:
     """Whether `row` is more header. One that might be a spoilt row of values is not: it must be reported."""
-    if any(map(_is_value, row.cells)):
+    if any(map(_is_value, row.cells)) or is_timed_like(row, below[0]):
         return False
     filled = {index: cell for index, cell in enumerate(row.cells) if not is_unknown(cell)}
     over_values = [index for index in filled if 2 * sum(_is_value(each.at(index)) for each in below) > len(below)]
@@ -77,6 +80,18 @@ def _continues(header: Row, row: Row, below: list[Row]) -> bool:
     # Without times, a row's place is its day, so dropping one would move all the others.
     is_timed = any(is_date(cell) for cell in below[0].cells) or any(time_unit(as_text(c)) for c in header.cells)
     return is_timed and bool(over_values) and not any(map(is_suppressed, row.cells))
+
+
+def is_timed_like(row: Row, values: Row) -> bool:
+    """Whether the row has a time such as "2021-01" or "Week 3" in the place and the form in which `values` has one."""
+
+    def form(cell: Cell) -> str:
+        return re.sub(r"\d+", "0", re.sub(r"[^\W\d]+", "a", cell)) if isinstance(cell, str) else ""
+
+    return any(
+        "0" in form(cell) and form(cell) == form(values.at(at)) and not is_number(values.at(at))
+        for at, cell in enumerate(row.cells)
+    )
 
 
 def is_rule(cell: Cell) -> bool:

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 
 from epitune.platform.errors import EpituneError, unknown_name
 from epitune.platform.tables.cells import Cell, Column, Row, Sheet, as_text, heading_key, is_missing
-from epitune.platform.tables.dates import is_date
+from epitune.platform.tables.dates import is_date, is_year
 from epitune.platform.tables.formats.delimited import CODE_PAGES
+from epitune.platform.tables.headings import time_unit
 from epitune.platform.tables.numerals import is_number, is_suppressed
-from epitune.platform.tables.stacked_header import joined_header
+from epitune.platform.tables.stacked_header import is_timed_like, joined_header
 
 _MOST_TITLE_ROWS = 60
 _SAMPLED_ROWS = 500
@@ -90,7 +91,7 @@ def main_kind(cells: Sequence[Cell]) -> str | None:
     return kind if counts[kind] else None
 
 
-def find_table(sheet: Sheet, expected: Iterable[str | int]) -> Table:
+def find_table(sheet: Sheet, expected: Iterable[str | int], *, is_untimed: bool = False) -> Table:
     """The sheet's table. Headings that the caller expects help to tell the header from a title."""
     header, rows, aliases = sheet.header, sheet.rows, dict[int, tuple[str, ...]]()
     if header is None:
@@ -101,7 +102,7 @@ def find_table(sheet: Sheet, expected: Iterable[str | int]) -> Table:
             rows = [row for row in rows if row.cells != header.cells and not _is_comment(row)]
             at = sheet.rows.index(header)
             above = sheet.rows[at - 1] if at and not _MARKED_NOTE.match(as_text(sheet.rows[at - 1].filled[0])) else None
-            header, aliases, rows = joined_header(above, header, rows, keys)
+            header, aliases, rows = joined_header(above, header, rows, keys, is_untimed=is_untimed)
             if sheet.delimiter:
                 header = _fitted_header(header, rows, sheet)
     numbers = [row.number for row in rows]
@@ -124,8 +125,10 @@ def _split_header(rows: list[Row], expected: set[str]) -> tuple[Row | None, list
     top = [(index, row) for index, row in enumerate(rows[:_MOST_TITLE_ROWS]) if row.extent >= least_extent]
 
     def could_be_header(row: Row) -> bool:
-        if any(map(is_date, row.cells)):
+        if any(map(is_date, row.cells)) or (value_kinds and is_timed_like(row, sample[0])):
             return False
+        if time_unit(as_text(row.at(0))) and all(is_year(cell) for cell in row.cells if is_number(cell)):
+            return True
         dated = [as_text(row.at(index)) for index, kind in value_kinds.items() if kind == "date"]
         return not any(map(is_number, row.cells)) or (bool(dated) and not re.search(r"\d", "".join(dated)))
 

@@ -23,6 +23,7 @@ from epitune.platform.tables.series.times import (
     find_times,
     named_times,
     numbers_rows,
+    question_untimed,
     read_times,
     refuse_wrapping,
 )
@@ -41,7 +42,7 @@ class SeriesTable:
     ) -> None:
         self._reading, self._source, self._is_unpivoted = reading, source, is_unpivoted
         self.several = self._mixed = ""
-        name = reading.column
+        name, table = reading.column, table if is_unpivoted else layouts.filled_down(table)
         if is_unpivoted and name is not None:
             # With the dates along a row, a series' name is its row's label.
             where, name = where | {self._row_labels(table, name): [name]}, None
@@ -83,6 +84,8 @@ class SeriesTable:
             )
         if len(self._chosen) > 1:
             self._is_several(f"{table.sheet.place}: where= chooses the columns {labels(columns)}, but a series is one.")
+        if not times:
+            question_untimed(table, [*columns, *groups, *self._beside])
         strands = self._strands(times, groups, columns) if times else [self._unbroken(columns[0], groups)]
         order = [at for strand in strands for at in strand]
         moments = times.moments if times else list(range(len(moments)))

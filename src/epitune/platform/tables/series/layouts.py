@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from epitune.platform.errors import EpituneError, unknown_name
 from epitune.platform.tables import headings
 from epitune.platform.tables.cells import Cell, Column, Row, Sheet, as_text, heading_key, is_missing, label_key
-from epitune.platform.tables.dates import is_date
+from epitune.platform.tables.dates import is_date, is_year
 from epitune.platform.tables.numerals import is_number, is_suppressed, plain_number
 from epitune.platform.tables.series.periods import is_period
 from epitune.platform.tables.stacked_header import is_rule, is_unit
@@ -57,6 +58,8 @@ def _times_across(header: Row, *, is_marked: bool) -> tuple[str, dict[int, Cell]
         name, times = next(iter(numbered.values()))[1].lower(), {at: found[2] for at, found in numbered.items()}
     elif is_marked or unit or headings.names_a_group(first):
         name, times = first if unit else "day", {at: cell for at, cell in cells.items() if is_number(cell)}
+    if unit != "year" and all(map(is_year, times.values())):  # a column for each year
+        return "", {}
     ends_row = bool(times) and all(at in times for at in cells if at > min(times))
     return (name, times) if ends_row else ("", {})
 
@@ -93,6 +96,22 @@ def _long_table(sheet: Sheet, header: Row, rows: list[Row], name: str, times: di
     when = Column(sheet.place, name, 0, [header.number] * len(numbers), list(times.values()) * len(rows))
     values = Column(sheet.place, "value", 0, numbers, [row.at(at) for row in rows for at in times])
     return Table(sheet, [*columns, when, values])
+
+
+def filled_down(table: Table) -> Table:
+    """Merged cells and pivot tables give a label once, in the first of its rows."""
+
+    def filled(column: Column) -> Column:
+        given = [at for at, cell in enumerate(column.cells) if cell is not None]
+        is_once = given[:1] == [0] and len({column.cells[at] for at in given}) == len(given)
+        if not (is_once and (np.diff([*given, len(column.cells)]) > 1).all() and main_kind(column.cells) == "text"):
+            return column
+        above = np.repeat(given, np.diff([*given, len(column.cells)]))
+        return dataclasses.replace(column, cells=[column.cells[at] for at in above])
+
+    # Labels come before the values; sparse text after them is notes.
+    first_values = next((each.position for each in table.holding("number")[-1:]), 0)
+    return Table(table.sheet, [filled(each) if each.position < first_values else each for each in table.columns])
 
 
 def checked_where(where: Any) -> dict[str | int, list[Any]]:

@@ -38,6 +38,7 @@ _CODED = (
     re.compile(r"(?P<year>\d{4})(?P<number>\d\d)"),
     re.compile(r"(?P<number>[^\W\d_]{3,})[- ](?P<year>\d\d)"),
 )
+_RANGE = re.compile(r"(\d{4}-\d\d-\d\d) ?(?:/|-|–|--|to) ?(\d{4}-\d\d-\d\d)")
 _WEEK_NUMBER = re.compile(rf"(?:{_WEEK}{_GAP})?(\d+)", re.IGNORECASE)
 _SAMPLED_CELLS = 50
 
@@ -66,9 +67,22 @@ def _parsed(cell: Cell, unit: str) -> tuple[Period, int, int] | None:
     return None
 
 
+def _as_start(cell: Cell) -> Cell:
+    """A week or a month that is written as its first and last dates, as pandas writes a weekly period."""
+    found = _RANGE.fullmatch(cell) if isinstance(cell, str) else None
+    try:
+        first, last = map(datetime.date.fromisoformat, found.groups() if found else ("", ""))
+    except ValueError:
+        return cell
+    if (last - first).days == 6:
+        return WeekStart(first.year, first.month, first.day)
+    is_month = first == last.replace(day=1) and (last + datetime.timedelta(1)).day == 1
+    return MonthStart(first.year, first.month, 1) if is_month else cell
+
+
 def is_period(cell: Cell) -> bool:
     """Whether the cell is a week or a month of some year, whatever its heading."""
-    return isinstance(cell, WeekStart | MonthStart) or _parsed(cell, "") is not None
+    return isinstance(_as_start(cell), WeekStart | MonthStart) or _parsed(cell, "") is not None
 
 
 def holds_periods(column: Column) -> bool:
@@ -111,11 +125,14 @@ def read_periods(
     column: Column, week: str | None, others: Sequence[Column]
 ) -> tuple[Period, list[datetime.date | None]]:
     """The kind of period, and each row's first day. The `others`' headings may hint at how weeks are numbered."""
-    unit = headings.time_unit(column.name)
+    unit, starts_given = headings.time_unit(column.name), list(map(_as_start, column.cells))
     firsts = {cell: at for at, cell in reversed(list(enumerate(column.cells))) if not is_unknown(cell)}
-    if all(isinstance(cell, WeekStart | MonthStart) for cell in firsts):
-        given = [cell if isinstance(cell, datetime.date) else None for cell in column.cells]
-        return "week" if isinstance(next(iter(firsts)), WeekStart) else "month", given
+    kinds = {at: type(starts_given[at]) for at in sorted(firsts.values())}
+    if kind := next((kind for kind in kinds.values() if kind in (WeekStart, MonthStart)), None):
+        name: Period = "week" if kind is WeekStart else "month"
+        for at in (at for at in kinds if kinds[at] is not kind):
+            raise column.error(at, f"{show_cell(column.cells[at])} is not a whole {name}, unlike the rest.")
+        return name, [cell if isinstance(cell, datetime.date) else None for cell in starts_given]
     parsed = {cell: found for cell in firsts if (found := _parsed(cell, unit))}
     period: Period = next((found[0] for found in parsed.values()), "month")
     for cell, at in sorted(firsts.items(), key=lambda item: item[1]):

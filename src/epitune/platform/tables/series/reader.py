@@ -83,6 +83,7 @@ def _count_cases(tables: list[Table], reading: Reading, where: Mapping[str | int
         kept, columns = layouts.chosen_rows(table, where)
         if columns:
             raise EpituneError(f"{table.sheet.place} lists cases, so where= must give a heading and a label under it.")
+        case_list.question_rows(table.only(kept), [], "" if count else "column={}")
         parts.append((table, read_times(column, table, order, reading.week), count, kept))
     place = dated[0].place if len(tables) == 1 else tables[0].sheet.source
     moments, cases, rows = line_list.counted_cases(parts, place)

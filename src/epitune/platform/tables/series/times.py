@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from epitune.platform.errors import EpituneError
+from epitune.platform.errors import EpituneError, warn
 from epitune.platform.tables import headings
 from epitune.platform.tables.cells import Column, as_text, is_missing, show_cell
 from epitune.platform.tables.dates import YEARS, decide_order, number_as_date, read_dates
@@ -51,12 +51,18 @@ def find_times(table: Table, taken: Sequence[Column]) -> Column | None:
                 found, key=lambda each: headings.names_onset(each.name) or headings.period_side(each.name) == "ending"
             )
             raise EpituneError(
-                f"{table.sheet.place}: the columns {labels(found)} could each be the dates. "
-                f"Choose one, as in date_column={best.label}."
+                f"{table.sheet.place}: the columns {labels(found)} could each be the dates. Choose one, as in "
+                f"date_column={best.label}."
+                if len(table.matching(best.name)) == 1
+                else f"{table.sheet.place}: columns {' and '.join(str(each.position) for each in found)} could each be "
+                "the dates. Give date_column= the number of the one that belongs to the values."
             )
         return found[0]
     for column in counting(free, "week"):
         return column
+    for column in free.holding("number"):
+        if headings.counts_days(column.name) and not numbers_rows(column):
+            return column
     for column in free.columns:
         # Numbering the rows instead would silently misplace values.
         if _looks_dated(column):
@@ -73,6 +79,23 @@ def find_times(table: Table, taken: Sequence[Column]) -> Column | None:
         has_header = any(column.name for column in table.columns)
         return first if rising and not (has_header and numbers_rows(first)) else None
     return None
+
+
+def question_untimed(table: Table, taken: Sequence[Column]) -> None:
+    """Warn that rows are taken as days from 0, if some column looks as though it says otherwise."""
+    for column in (column for column in table.holding("number") if column not in taken):
+        numbers = np.array(list(map(plain_number, column.cells)), float)
+        steps, is_named = np.diff(numbers), headings.mentions_time(column.name)
+        is_counter = numbers_rows(column) and (not is_named or (numbers[0] == 0 and headings.counts_days(column.name)))
+        leads = column is table.columns[0] and len(steps) > 1 and not headings.names_a_count(column.name)
+        is_ordered = (steps > 0).all() or (is_named and (steps < 0).all())
+        if is_ordered and not is_counter and (is_named or (leads and not (numbers % 1).any())):
+            warn(
+                f"{table.sheet.place}: the rows are taken as days 0, 1, 2, ..., and column {column.label} is not used. "
+                f"If it numbers the days, pass date_column={column.label}. If it is another kind of time, give the "
+                "table a column of dates or days."
+            )
+            return
 
 
 def named_times(table: Table, name: str | int, week: str | None) -> Column:
@@ -151,6 +174,11 @@ def read_times(
         )
     moments = [None if np.isnan(day) else int(day) if is_whole else float(day) for day in days]
     _refuse_restarts(column, moments, table)
+    if unit == "day" and 1 <= np.nanmin(days) <= np.nanmax(days) <= 31 and (months := counting(table, "month")):
+        warn(
+            f"{column.place}: column {column.label} is taken as days from the model's day 0. If they are days of the "
+            f"month in {months[0].label}, add a column headed 'year'."
+        )
     return Times(column, moments, unit if unit in ("week", "month") else "")
 
 
