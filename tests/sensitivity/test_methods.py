@@ -13,7 +13,7 @@ from epitune.platform.model.space import Factor
 from epitune.sensitivity.latin import latin_hypercube
 from epitune.sensitivity.method import Problem
 from epitune.sensitivity.methods import METHODS
-from epitune.sensitivity.methods.delta import RESAMPLES
+from epitune.sensitivity.methods import delta as our_delta
 from tests.sensitivity.functions import ISHIGAMI, UNIT, analysed, exact, findings_of, linear
 
 NAMES = list(ISHIGAMI.vary)
@@ -69,7 +69,7 @@ def test_delta_gives_salibs_numbers(monkeypatch):
     monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
     seed = Problem([], [], False, 0).seed("analysis")
     with global_generators_restored():
-        expected = delta.analyze({"num_vars": 3, "names": list(UNIT)}, x, y, RESAMPLES, seed=seed)
+        expected = delta.analyze({"num_vars": 3, "names": list(UNIT)}, x, y, our_delta.RESAMPLES, seed=seed)
     for measure in ("delta_raw", "delta_raw_conf", "delta_balanced", "S1"):
         np.testing.assert_allclose(found.sel(measure=measure), expected[measure], equal_nan=False)
     grid, four_classes = np.linspace(y.min(), y.max(), 100), np.linspace(0, 128, 5)

@@ -22,7 +22,7 @@ from epitune.sensitivity.method import Design, Problem
 _FEWEST_DISTINCT = 0.9
 # An input with this many values is continuous, so rows that repeat are copies and no coincidence.
 _CONTINUOUS = 30
-# Inputs whose ranks the others explain to this share have nothing of their own to correlate.
+# Inputs whose ranks or values the others explain to this share have nothing of their own to correlate.
 _DETERMINED = 0.95
 
 
@@ -92,7 +92,7 @@ def drawn_design(problem: Problem, samples: int, replicates: int, method: str) -
             f"Only {distinct:,} of the {samples:,} draws are distinct, so the intervals and the noise floor may be too "
             f"small by a factor of up to {math.sqrt(samples / distinct):.1f}."
         )
-    if method == "PRCC" and (determined := _determined(problem, unit)):
+    if method == "PRCC" and (determined := _determined(problem, unit, drawn)):
         warnings.append(
             f"The other inputs all but determine {', '.join(determined)}, as when shares sum to one. Little is left of "
             "such an input once they are allowed for, so its PRCC says little. Use PAWN or delta."
@@ -101,11 +101,14 @@ def drawn_design(problem: Problem, samples: int, replicates: int, method: str) -
     return Design(unit, points, [""], np.zeros_like(points), replicates, notes, warnings=warnings)
 
 
-def _determined(problem: Problem, unit: Floats) -> list[str]:
-    if unit.shape[1] < 2:
+def _determined(problem: Problem, unit: Floats, drawn: Floats) -> list[str]:
+    varies = np.ptp(drawn, axis=0) > 0
+    if varies.sum() < 2:
         return []
-    inflation = np.linalg.inv(np.corrcoef(unit.T) + 1e-9 * np.eye(unit.shape[1])).diagonal()
-    return [factor.name for factor, each in zip(problem.factors, inflation, strict=True) if 1 - 1 / each > _DETERMINED]
+    ridge, explained = 1e-9 * np.eye(varies.sum()), np.zeros(len(varies))
+    inflations = [np.linalg.inv(np.corrcoef(each[:, varies].T) + ridge).diagonal() for each in (unit, drawn)]
+    explained[varies] = 1 - 1 / np.max(inflations, axis=0)
+    return [factor.name for factor, share in zip(problem.factors, explained, strict=True) if share > _DETERMINED]
 
 
 def dependent_meaning(method: str) -> str:
