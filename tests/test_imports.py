@@ -103,7 +103,7 @@ def test_no_folder_is_a_heap():
         ("epitune.platform.storage.store", "from epitune.platform.execution import progress"),
         ("epitune.platform.model.simulator", "def late():\n    from epitune.platform.identity.job import Job"),
         ("epitune.platform.execution.pool", "import ray"),
-        ("epitune.calibration.data.observed", "from epitune.calibration.posterior import smc"),
+        ("epitune.calibration.data.observed", "from epitune.calibration.posterior import prior"),
         ("epitune.report.page", "from epitune.platform import store"),
         ("epitune.platform.execution.pool", "from ...study import Study"),
         ("epitune.platform.execution.pool", "from epitune import R0"),

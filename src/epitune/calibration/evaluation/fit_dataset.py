@@ -131,7 +131,12 @@ def _targets(solution: Solution, estimators: Sequence[Estimator]) -> _Part:
         "achieved_high": column([check.interval[1] for check in checks], "high end of its 95% interval"),
         "check_replicates": column([check.replicates for check in checks], "replicates in the check", int),
     }
-    return variables, {
+    return variables, target_coordinates(estimators)
+
+
+def target_coordinates(estimators: Sequence[Estimator]) -> dict[str, Any]:
+    """What describes each target, in a fit's Dataset and in a posterior's."""
+    return {
         "target": _text("target", target_names(estimators)),
         "target_label": _text("target", [estimator.label for estimator in estimators]),
         "target_quantile": ("target", np.array([each.quantile or np.nan for each in estimators], dtype=float)),

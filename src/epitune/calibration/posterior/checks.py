@@ -64,11 +64,13 @@ def unmoved(draws: Floats, prior_draws: Floats, ess: float) -> list[bool]:
 
 
 def like_the_prior(names: list[str], found: Found) -> str:
-    cause = "The data say little about {}, or the model does not use {}."
-    if found.summarised:
-        cause = "Either the data say little about {}, or the summaries miss what they say about {}: try summaries=."
     them = "them" if len(names) > 1 else "it"
-    return f"The posterior of {', '.join(names)} cannot be told from the prior. {cause.format(them, them)}"
+    cause = f"the summaries miss what they say about {them}" if found.summarised else f"the model does not use {them}"
+    mend = " Raise budget= to 10,000 or more." if found.sampler == "emulator" else " Try your own summaries=."
+    return (
+        f"The posterior of {', '.join(names)} cannot be told from the prior: either the data say little about {them}, "
+        f"or {cause}.{mend * found.summarised}"
+    )
 
 
 def misfits(panel: Panel, replicated: Floats) -> Iterator[str]:

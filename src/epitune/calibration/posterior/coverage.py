@@ -14,7 +14,7 @@ import xarray as xr
 
 from epitune.calibration.posterior.evidence import Evidence
 from epitune.calibration.posterior.found import Ranks
-from epitune.calibration.posterior.weights import effective_size
+from epitune.calibration.posterior.monte_carlo.weights import effective_size
 from epitune.platform.model.outputs import Floats
 
 LEVELS = np.array([0.5, 0.8, 0.9, 0.95])

@@ -17,11 +17,12 @@ no moves), `stage_ess` and `stage_replicates` (spent so far). For the sampler "s
 a stage is a round.
 
 Over `target`, only with R0 or Target: `target_value`, `tolerance`, and the mean and central 95% of the model's value
-over the draws, `achieved`, `achieved_low` and `achieved_high`; coordinates `target_units`, `target_definition`.
+over the draws, `achieved`, `achieved_low` and `achieved_high`; the coordinates are a fit's.
 
 With `Observed`, the variables of `series_dataset`, from the runs behind the draws, which follow the data. If the
 dispersion or SD of a series was estimated, `noise_draws` (draw, series) has it, with NaN for other series. `noise_size`
-is then its median, `noise_low` and `noise_high` its central 95%, and the coordinate `series_estimated` its name.
+is then its median, `noise_low` and `noise_high` its central 95% (NaN if it was held at its best fit), and the
+coordinate `series_estimated` its name.
 
 With `forecast=`, a variable `forecast_OUTPUT` for each observed output, over `draw` and `forecast_day`, and then over
 the output's other dimension if it has one, also with "forecast_" before its name. Its attribute `output` is OUTPUT.
@@ -32,7 +33,7 @@ whose true value lay in their own central interval; and with a forecast `coverag
 
 Attributes: `kind` ("posterior"), `converged` (1 or 0), `replicates`, `rounds`, `ess`, `sampler` ("smc", "importance",
 "abc" or "emulator"), `method` (in words), `summarised` (1 if the draws rest on summaries of the data), `coverage_runs`
-(the effective number of test runs, 0 with no check), `notes` (one a line).
+(the effective number of test runs, 0 with no check), `notes` (one a line), `warnings` (the notes that were warned of).
 """
 
 from __future__ import annotations
@@ -47,11 +48,12 @@ import numpy as np
 import xarray as xr
 
 from epitune.calibration.data.alignment import Panel
-from epitune.calibration.evaluation.estimates import Estimator, target_names
+from epitune.calibration.evaluation.estimates import Estimator
+from epitune.calibration.evaluation.fit_dataset import target_coordinates
 from epitune.calibration.posterior.coverage import LEVELS, covered
 from epitune.calibration.posterior.found import Ranks
+from epitune.calibration.posterior.monte_carlo.smc import Stage
 from epitune.calibration.posterior.prior import Prior
-from epitune.calibration.posterior.smc import Stage
 from epitune.platform.errors import show_value
 from epitune.platform.model.outputs import Floats
 from epitune.platform.model.simulator import Simulator
@@ -129,12 +131,7 @@ def targets_dataset(estimators: Sequence[Estimator], means: Floats) -> xr.Datase
         "achieved_low": ("target", low, {"long_name": "2.5th percentile over the draws"}),
         "achieved_high": ("target", high, {"long_name": "97.5th percentile over the draws"}),
     }
-    text = {
-        "target": target_names(estimators),
-        "target_units": [estimator.units for estimator in estimators],
-        "target_definition": [estimator.definition for estimator in estimators],
-    }
-    return xr.Dataset(variables, {name: ("target", np.array(values, dtype=str)) for name, values in text.items()})
+    return xr.Dataset(variables, target_coordinates(estimators))
 
 
 def noise_dataset(panel: Panel, sizes: Floats) -> xr.Dataset:
@@ -146,7 +143,7 @@ def noise_dataset(panel: Panel, sizes: Floats) -> xr.Dataset:
     draws = np.full(sizes.shape, math.nan)
     for at in np.flatnonzero(names):
         draws[:, at] = likelihoods[at].reported(sizes[:, at])
-    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    low, high = np.where(np.ptp(draws, axis=0) > 0, np.quantile(draws, [0.025, 0.975], axis=0), math.nan)
     variables = {
         "noise_draws": (("draw", "series"), draws, {"long_name": "posterior draws of the dispersion or SD"}),
         "noise_low": ("series", low, {"long_name": "2.5th percentile of the dispersion or SD"}),

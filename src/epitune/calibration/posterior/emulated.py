@@ -11,21 +11,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from epitune.calibration.evaluation.estimates import Z95
 from epitune.calibration.posterior import coverage
 from epitune.calibration.posterior.approximate.forecast import continued
+from epitune.calibration.posterior.approximate.regression import stepwise_slopes
 from epitune.calibration.posterior.approximate.summaries import Comparison
 from epitune.calibration.posterior.evidence import Evidence
 from epitune.calibration.posterior.found import Found, Ranks
-from epitune.calibration.posterior.mixture import Mixture
-from epitune.calibration.posterior.smc import IMPOSSIBLE, Stage
-from epitune.calibration.posterior.surface import TOLERANCE_IN_SDS
-from epitune.calibration.posterior.weights import effective_size, largest_power, resample
+from epitune.calibration.posterior.monte_carlo.mixture import Mixture
+from epitune.calibration.posterior.monte_carlo.smc import IMPOSSIBLE, Stage
+from epitune.calibration.posterior.monte_carlo.weights import effective_size, largest_power, resample
+from epitune.calibration.posterior.prior import Prior
 from epitune.calibration.search.data_matching import DataMatch, match_data
 from epitune.platform.model.outputs import Floats
 
 # The last round has this share of the budget, up to so many runs.
 _CHECK_SHARE, _MOST_CHECK = 0.25, 200
-_LEAST_CHECK = 10
+# Fewer of its runs can carry no regression at all, and too few to show that the draws are too wide.
+_LEAST_TO_FORECAST, _LEAST_TO_CHECK = 10, 30
 # Above this share of the data's variance, few runs follow the data, and they cannot confirm the emulator.
 _LITTLE_SCATTER = 0.25
 # The emulator is sampled in at most so many steps, of so many points each.
@@ -35,7 +38,16 @@ _MOST_STEPS, _POINTS, _GUIDES = 12, 5000, 400
 _CONFIRMING_SHARE, _CONFIRMING_SHIFT = 0.5, 0.2
 # An emulator's SD of this many of the data's widens the posterior by a quarter.
 _WORST_ERROR = 0.75
+# Under the true posterior, a second data set explains at most half of a parameter's variance, and the observed one
+# moves no mean. Draws that are 1.7 times too wide leave it this share, and draws one SD off are moved this many SDs.
+_WORST_EXPLAINED, _WORST_SHIFT = 0.75, 0.5
 _NEARLY_ALL = 0.95
+
+_ROUGH = (
+    "The budget ended while the emulator's error was {:.2g} times the noise in the data, so these draws are not the "
+    "posterior, and are probably wider. Raise budget=, or narrow the prior."
+)
+_UNCHECKED = "Only {} runs at the draws could be compared with the data, too few to check the emulator. Raise budget=."
 
 
 def has_little_scatter(evidence: Evidence) -> bool:
@@ -66,28 +78,28 @@ def sample(evidence: Evidence, count: int, runs: int, rng: np.random.Generator) 
     )
     positions, ess = _sampled(evidence, match, max(count, coverage.MOST_DRAWS), rng)
     numbers, tried = prior.numbers(positions), positions[:checks]
-    outcomes = evidence.series_at(tried, "check")
+    outcomes, panel = evidence.series_at(tried, "check"), match.series.panel
     alive = ~np.isnan(outcomes).any(axis=1)
-    series, width = outcomes[:, : len(match.series.panel.values)], len(match.series.panel.values)
-    alive[alive] = match.took_off(series[alive])
-    tried, series, future = tried[alive], series[alive], outcomes[alive, width:]
-    emulated, failures = match.draw(numbers, rng), list(_failures(match, len(tried)))
-    sizes = evidence.drawn_sizes(emulated, rng)
-    if match.series.synthetic:
-        sizes[:] = match.series.sizes
-    typical = np.median(sizes, axis=0).tolist()
-    data, ranks, is_confirmed = evidence.with_noise(series, typical, rng), Ranks(), False
-    if len(tried) >= _LEAST_CHECK:
+    alive[alive] = match.took_off(outcomes[alive, : len(panel.values)])
+    tried, (series, future) = tried[alive], np.hsplit(outcomes[alive], [len(panel.values)])
+    emulated, is_synthetic = match.draw(numbers, rng), match.series.synthetic
+    sizes = np.tile(match.series.sizes, (len(emulated), 1)) if is_synthetic else evidence.drawn_sizes(emulated, rng)
+    failures, ranks, is_confirmed = [_ROUGH.format(match.error)] * (match.error > _WORST_ERROR), Ranks(), False
+    ahead = np.full((len(positions), future.shape[1]), math.nan)
+    if len(tried) >= _LEAST_TO_FORECAST:
+        typical = np.median(sizes, axis=0).tolist()
+        data, comparison = evidence.with_noise(series, typical, rng), Comparison(panel.values, evidence.strands())
         ranks = _ranks(evidence, match, (tried, data), (positions, emulated), typical, rng)
         is_confirmed = not (failures or evidence.scalars) and _confirms(evidence, match, tried, series)
-    if future.size and len(tried) >= _LEAST_CHECK:
-        comparison = Comparison(match.series.panel.values, evidence.strands())
-        future = continued(prior.features(tried), data, future, prior.features(positions), comparison, rng)
-    else:
-        future = np.full((len(positions), future.shape[1]), math.nan)
-    shown = np.resize(series, emulated.shape) if len(tried) >= _LEAST_CHECK else emulated
-    outcomes = np.hstack([shown, future, _targets(evidence, match, numbers)])
-    likelihood = "a synthetic likelihood" if match.series.synthetic else "the likelihood in full"
+        if not (failures or is_confirmed):
+            failures += _unused_information(prior, tried, *comparison.beside_the_data(data))
+        if future.size:
+            ahead = continued(prior.features(tried), data, future, prior.features(positions), comparison, rng)
+        emulated = np.resize(series, emulated.shape)
+    if len(tried) < _LEAST_TO_CHECK and not (failures or is_confirmed):
+        failures.append(_UNCHECKED.format(len(tried)))
+    outcomes = np.hstack([emulated, ahead, _targets(evidence, match, numbers)])
+    likelihood = "a synthetic likelihood (Wood 2010)" if is_synthetic else "the likelihood in full"
     found = Found(
         positions[:count],
         outcomes[:count],
@@ -95,11 +107,13 @@ def sample(evidence: Evidence, count: int, runs: int, rng: np.random.Generator) 
         min(ess, effective_size(np.unique(positions[:count], axis=0, return_counts=True)[1])),
         [Stage(1.0, math.nan, math.nan, ess, evidence.spent)],
         "emulator",
-        f"History matching in {match.rounds} rounds, then importance sampling of a Gaussian-process emulator, with "
-        f"{likelihood} and the emulator's own error.",
+        f"The prior was narrowed by history matching (Andrianakis et al. 2015) in {match.rounds} rounds. The draws "
+        f"were made by importance sampling of a Gaussian-process emulator, with {likelihood} and the emulator's own "
+        "error.",
         ranks,
+        summarised=is_synthetic,
         failures=tuple(failures),
-        remarks=() if is_confirmed else tuple(_remarks(match)),
+        remarks=tuple(_remarks(match)),
     )
     return found, is_confirmed
 
@@ -134,6 +148,22 @@ def _confirms(evidence: Evidence, match: DataMatch, positions: Floats, series: F
     )
 
 
+def _unused_information(prior: Prior, positions: Floats, summaries: Floats, observed: Floats) -> Iterator[str]:
+    """Whether summaries of real runs at the draws say more of a parameter than the draws have taken from the data."""
+    scores = prior.to_normal(positions)
+    for factor, column in zip(prior.factors, ((scores - scores.mean(axis=0)) / scores.std(axis=0)).T, strict=True):
+        slopes = stepwise_slopes(summaries, column[:, None])[:, 0]
+        explained, shift = np.var(summaries @ slopes), abs((observed - summaries.mean(axis=0)) @ slopes)
+        error = math.sqrt(max(1 - explained, 0) * (1 + np.count_nonzero(slopes)) / len(column))
+        if explained > _WORST_EXPLAINED or shift > _WORST_SHIFT + Z95 * error:
+            yield (
+                f"Runs at the draws show that the data say more about {factor.name} than the emulator of the model's "
+                "mean has used, so these draws are not the posterior: they are too wide or misplaced. Raise budget= "
+                "to 10,000 or more, which uses the runs themselves."
+            )
+            return
+
+
 def _ranks(
     evidence: Evidence,
     match: DataMatch,
@@ -162,29 +192,19 @@ def _targets(evidence: Evidence, match: DataMatch, numbers: Floats) -> Floats:
     places = match.sampler.space.positions(numbers)
     values, tolerances = np.array([(each.value, each.tolerance) for each in evidence.scalars]).T
     misses, errors = targets.misses(places), targets.errors(places)
-    return np.hstack([values + tolerances * misses, TOLERANCE_IN_SDS * misses, np.hypot(1, TOLERANCE_IN_SDS * errors)])
-
-
-def _failures(match: DataMatch, checks: int) -> Iterator[str]:
-    if match.error > _WORST_ERROR:
-        yield (
-            f"The budget ended while the emulator's error was {match.error:.2g} times the noise in the data, so these "
-            "draws are not the posterior, and are probably wider. Raise budget=, or narrow the prior."
-        )
-    elif checks < _LEAST_CHECK:
-        yield f"Only {checks} runs at the draws took off, too few to check them or to forecast. Raise budget=."
+    return np.hstack([values + tolerances * misses, Z95 * misses, np.hypot(1, Z95 * errors)])
 
 
 def _remarks(match: DataMatch) -> Iterator[str]:
     if match.series.synthetic:
         yield (
-            "With so few runs, the data are taken as normal about the emulated mean, with the scatter of the best fit. "
-            "The draws may be off where scatter is skewed or depends on the parameters. A budget of 10,000 or more "
-            "avoids that assumption."
+            "These draws rest on summaries of the data, which are taken as normal about the emulated mean, with the "
+            "scatter of the best fit. They may be off where scatter is skewed or depends on the parameters. Raise "
+            "budget= to 10,000 or more to avoid that assumption."
         )
     else:
         yield "The draws rest on an emulator of the model's mean, which may miss a narrow second mode."
-    if match.surviving < _NEARLY_ALL:
+    if 0 < match.surviving < _NEARLY_ALL:
         yield (
             f"Near the best fit {1 - match.surviving:.0%} of runs die out. The data are compared with the others, so "
             "that the outbreak took off is not counted as evidence."

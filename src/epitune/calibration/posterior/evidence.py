@@ -15,11 +15,11 @@ from epitune.calibration.data.horizon import Horizon
 from epitune.calibration.data.likelihood import Size
 from epitune.calibration.data.observed import Observed
 from epitune.calibration.data.summaries import are_counts
-from epitune.calibration.evaluation.estimates import Estimator
+from epitune.calibration.evaluation.estimates import Z95, Estimator
 from epitune.calibration.evaluation.evaluator import Evaluator
 from epitune.calibration.posterior.approximate.summaries import Strand
 from epitune.calibration.posterior.prior import Prior
-from epitune.calibration.posterior.surface import TOLERANCE_IN_SDS, Surface, learn_surfaces
+from epitune.calibration.posterior.surface import Surface, learn_surfaces
 from epitune.platform.errors import EpituneError
 from epitune.platform.model.outputs import Floats
 from epitune.platform.model.simulator import Simulator
@@ -145,7 +145,7 @@ class Evidence:
                 table[:, :, at] = surface.predict(positions[:, : len(self.prior.factors)])
             else:
                 table[:, 0, at] = [sample.estimates[direct.index(each)].mean for sample in samples]
-                table[:, 1, at] = (table[:, 0, at] - each.value) * TOLERANCE_IN_SDS / each.tolerance
+                table[:, 1, at] = (table[:, 0, at] - each.value) * Z95 / each.tolerance
         return table.reshape(len(positions), -1)
 
     def parts(self, rows: Floats) -> Outcomes:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from epitune.calibration.posterior.smc import Stage
+from epitune.calibration.posterior.monte_carlo.smc import Stage
 from epitune.platform.model.outputs import Floats
 
 

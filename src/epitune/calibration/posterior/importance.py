@@ -29,10 +29,10 @@ from epitune.calibration.posterior.approximate.nearest import (
 from epitune.calibration.posterior.approximate.summaries import Comparison, Summaries
 from epitune.calibration.posterior.evidence import Evidence
 from epitune.calibration.posterior.found import Found
-from epitune.calibration.posterior.mixture import Mixture
+from epitune.calibration.posterior.monte_carlo.mixture import Mixture
+from epitune.calibration.posterior.monte_carlo.smc import IMPOSSIBLE, Stage
+from epitune.calibration.posterior.monte_carlo.weights import count_for, effective_size, largest_power, resample
 from epitune.calibration.posterior.prior import Prior
-from epitune.calibration.posterior.smc import IMPOSSIBLE, Stage
-from epitune.calibration.posterior.weights import count_for, effective_size, largest_power, resample
 from epitune.platform.errors import EpituneError
 from epitune.platform.model.outputs import Floats
 from epitune.platform.model.space import Factor
@@ -59,6 +59,8 @@ _SETTLED_SHARE, _SETTLED_DRIFT = 0.3, 0.05
 _WORST_SHARE, _WORST_DRIFT = 0.85, 0.2
 # Data that the model could have given are about as far from its runs as those are from each other, not twice as far.
 _GROSSLY_UNLIKE = 2.0
+# Coverage is tested on runs weighted by this power of the likelihood, which the draws can still be weighted back to.
+_POWER_OF_TESTS = 0.7
 
 _SUMMARIES = "These draws are the posterior given summaries of the data{}, which may be wider than given all of it."
 _TOO_FEW_FOLLOW = " (too few runs follow them closely enough for the exact likelihood, as is usual for a long series)"
@@ -92,7 +94,8 @@ class _Population:
         self._may_be_exact = summaries is None and all(each.has_density for each in self._likelihoods)
         observed = np.concatenate([evidence.panel.values, np.zeros(len(evidence.scalars))])
         self._comparison = Comparison(observed, evidence.strands(), summaries, evidence.horizon is not None)
-        self._size = min(max(count, _LEAST_SIZE), max(_MOST_SHARE_OF_BUDGET * self._left, _LEAST_SIZE / 3))
+        self._wanted = max(count, _LEAST_SIZE)
+        self._size = min(self._wanted, max(_MOST_SHARE_OF_BUDGET * self._left, _LEAST_SIZE / 3))
         self._guides = max(_GUIDES * self._size, _GUIDES_A_PARAMETER * len(self._prior.factors))
         self._proposals: list[tuple[Mixture, int]] = []
         self._limits: list[tuple[Distance, float]] = []
@@ -115,10 +118,13 @@ class _Population:
             exact_size = effective_size(exact)
             self._record(rows[nearest.index], nearest.ess, exact_size)
             expected = exact_size * start / (start - self._left) if exact_size >= _ENOUGH_TO_EXTRAPOLATE else 0.0
-            if exact_size >= 2 * self._size or self._left < first / _LEAST_ROUNDS:
+            if exact_size >= self._wanted or self._left < first / _LEAST_ROUNDS:
                 break
             if expected < _LEAST_EXACT * self._size and self._is_settled(rows, distance, nearest):
-                break
+                if self._size == self._wanted or self._left < start / 2:
+                    break
+                # The problem is easier than the budget allowed for, so the rest buys a larger sample.
+                self._size = min(self._wanted, self._size * start / (start - self._left))
             guides = [Nearest(rows, distance, self._guides, self._prior)]
             before, proposal = proposal, self._proposal(rows[guides[0].index], exact_size)
             is_closing_in = proposal.log_volume < before.log_volume - _CLOSING_IN
@@ -251,14 +257,18 @@ class _Population:
 
     def _exact(self, weights: Floats) -> Found:
         assert self._likely is not None
-        method = f"Population Monte Carlo in {len(self._stages)} rounds, with the likelihood in full."
+        method = f"{self._method}, with the likelihood in full."
         found = self._drawn(self._likely, weights, sampler="importance", method=method)
-        tests = self._likely[np.unique(resample(weights, coverage.MOST_TESTS, self._rng))]
+        # Tests from the posterior itself would agree with any draws. These reach beyond it.
+        tests = self._likely[np.unique(resample(self._exact_weights(_POWER_OF_TESTS), coverage.MOST_TESTS, self._rng))]
         positions = self._prior.from_normal(tests.scores)[:, : found.positions.shape[1]]
         draws = found.positions, found.outcomes
-        return dataclasses.replace(
-            found, ranks=coverage.by_reweighting(self._evidence, (positions, tests.outcomes), 1.0, draws, self._rng)
-        )
+        ranks = coverage.by_reweighting(self._evidence, (positions, tests.outcomes), _POWER_OF_TESTS, draws, self._rng)
+        return dataclasses.replace(found, ranks=ranks)
+
+    @property
+    def _method(self) -> str:
+        return f"The draws were made by population Monte Carlo (Cornuet et al. 2012) in {len(self._stages)} rounds"
 
     def _approximate(self, rows: Described, distance: Distance, earlier: Distance | None, nearest: Nearest) -> Found:
         outcomes = rows.outcomes[nearest.index]
@@ -268,15 +278,13 @@ class _Population:
         weights = nearest.weights * self._evidence.prior.allows(self._prior.from_normal(nearest.scores))
         noisy = any(each.has_density for each in self._likelihoods)
         runs = "runs plus the noise of observation" if noisy else "runs"
-        how = "your summaries" if self._own_summaries else "summaries learnt from them"
-        near = (
-            "that match the data at a distance of 0"
-            if nearest.matches_exactly
-            else "within a shrinking distance of the data"
-        )
-        method = f"Population Monte Carlo in {len(self._stages)} rounds, with {runs} {near} (ABC)"
+        near = "at a distance of 0 from" if nearest.matches_exactly else "within a shrinking distance of"
+        method = f"{self._method}, keeping {runs} {near} the data (approximate Bayesian computation)."
         summarised = self._own_summaries or not (nearest.matches_exactly or parts.series.shape[1] == 1)
-        method += "." if nearest.matches_exactly and not summarised else f", adjusted by regression on {how}."
+        if not nearest.matches_exactly:
+            learnt = "summaries learnt from the runs (Fearnhead and Prangle 2012)"
+            how = "the given summaries" if self._own_summaries else learnt
+            method += f" They were adjusted by regression (Beaumont et al. 2002) on {how}."
         ranks = held_out_ranks(rows, nearest, self._prior, self._comparison, earlier, self._rng)
         ranks = dataclasses.replace(ranks, parameters=ranks.parameters[:, : len(self._evidence.prior.factors)])
         return self._drawn(
@@ -297,7 +305,7 @@ class _Population:
             yield (
                 f"The budget ended while many of the nearest runs were unlike the data, and {times:.2g} times as far "
                 "from them as from each other, so these draws are not the posterior. Raise budget=, or narrow the "
-                "prior; unless the data scatter more than the model and its noise do, which .plot() will show."
+                "prior. If .plot() shows that the data scatter more than the model, give a wider likelihood=."
             )
         elif nearest.explained > _WORST_SHARE or self._inner_drift(rows, distance, nearest) > _WORST_DRIFT:
             yield (

@@ -15,9 +15,9 @@ from epitune.calibration.posterior import checks, coverage, dataset, emulated, i
 from epitune.calibration.posterior.approximate.summaries import Summaries, summary_functions
 from epitune.calibration.posterior.evidence import Evidence
 from epitune.calibration.posterior.found import Found
+from epitune.calibration.posterior.monte_carlo.weights import effective_size
 from epitune.calibration.posterior.prior import Prior
 from epitune.calibration.posterior.result import Posterior
-from epitune.calibration.posterior.weights import effective_size
 from epitune.emulation import one_thread
 from epitune.platform.errors import EpituneError, warn, whole_number
 from epitune.platform.model.seeds import stream_key
@@ -57,13 +57,13 @@ def posterior(
     budget = None if budget is None else whole_number("budget", budget)
     forecast = None if forecast is None else whole_number("forecast", forecast)
     _check_request(observed, budget, summaries, forecast)
-    values = len(prior.factors) + sum(len(each.values) for each in observed)
+    values = len(prior.factors) + sum(len(each.values) + (forecast or 0) for each in observed)
     runner.require_room(
-        f"A posterior of particles={particles:,}",
+        f"A posterior of particles={particles:,}" + (f" and forecast={forecast:,}" if forecast else ""),
         points=_LEAST_RUNS_A_PARTICLE * particles,
         parameters=len(prior.factors),
         extra_bytes=8 * _COPIES_OF_A_VALUE * values * particles,
-        advice="Lower particles=.",
+        advice="Lower particles= or forecast=." if forecast else "Lower particles=.",
     )
     evidence = Evidence(runner, model, prior, observed, scalars)
     rng = np.random.default_rng(stream_key(runner.seed, "posterior/driver"))
@@ -171,6 +171,7 @@ def _result(evidence: Evidence, found: Found, rng: np.random.Generator) -> Poste
         "summarised": int(found.summarised),
         "coverage_runs": round(tests),
         "notes": "\n".join(failures + cautions + remarks),
+        "warnings": "\n".join(failures + cautions),
     }
     samples = dataset.samples_dataset(evidence.model, prior.factors, draws)
     return Posterior(samples, prior.params(positions), evidence.model, dataset.joined(samples, parts, attrs))

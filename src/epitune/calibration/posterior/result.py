@@ -40,7 +40,7 @@ class Posterior(Outcome):
 
     @property
     def method(self) -> str:
-        """How the draws were made, in a sentence."""
+        """How the draws were made, in words that would serve in a methods section."""
         return str(self.dataset.attrs["method"])
 
     @property
@@ -90,7 +90,11 @@ class Posterior(Outcome):
             return {}
         keys = "series", "series_estimated", "noise_size", "noise_low", "noise_high"
         rows = zip(*(self.dataset[key].values.tolist() for key in keys), strict=True)
-        return {series: {name: median, "interval": ends} for series, name, median, *ends in rows if name}
+        return {
+            series: {name: median, "interval": None if math.isnan(low) else [low, high]}
+            for series, name, median, low, high in rows
+            if name
+        }
 
     def _coverage(self) -> dict[str, float]:
         """For each parameter, the share of test runs whose 95% interval held the truth."""
@@ -128,7 +132,9 @@ class Posterior(Outcome):
             table.append([name, *_shown(value, low, high, self.model.parameters[name].units), prior])
         for series, noise in summary["noise"].items():
             name = next(iter(noise))
-            table.append([f"{name} of {series}", *_shown(noise[name], *noise["interval"]), "log-uniform"])
+            fixed = [f"{noise[name]:.3g}", "held at its best fit"]
+            shown = _shown(noise[name], *noise["interval"]) if noise["interval"] else fixed
+            table.append([f"{name} of {series}", *shown, "log-uniform"])
         ahead = [["forecast", "day", "median", "95% prediction interval"]]
         for name, forecast in summary.get("forecast", {}).items():
             for at in sorted({0, len(forecast["day"]) - 1}) if self.forecast[name].ndim == 2 else ():

@@ -12,15 +12,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from epitune.calibration.evaluation.estimates import Estimate, Estimator
+from epitune.calibration.evaluation.estimates import Z95, Estimate, Estimator
 from epitune.calibration.evaluation.evaluator import Evaluator
+from epitune.calibration.posterior.monte_carlo.smc import Sampler
 from epitune.calibration.posterior.prior import Prior
-from epitune.calibration.posterior.smc import Sampler
 from epitune.emulation import GaussianProcess
 from epitune.platform.errors import EpituneError
 from epitune.platform.model.outputs import Floats
 
-TOLERANCE_IN_SDS = 1.96
 _POINTS_A_ROUND, _MOST_ROUNDS = 32, 10
 _LEAST_REPLICATES, _GROWTH = 4, 3
 _NEIGHBOURS = 6
@@ -33,7 +32,7 @@ class Surface:
 
     def __init__(self, estimator: Estimator, prior: Prior) -> None:
         self._estimator, self._prior = estimator, prior
-        self._spread = estimator.tolerance / TOLERANCE_IN_SDS
+        self._spread = estimator.tolerance / Z95
         self._unit = 0.5 * abs(estimator.value) + 10 * self._spread
         self._process: GaussianProcess | None = None
 

@@ -11,7 +11,7 @@ from epitune.calibration.data.summaries import are_counts, signed_root
 from epitune.calibration.posterior import coverage
 from epitune.calibration.posterior.evidence import Evidence
 from epitune.calibration.posterior.found import Found
-from epitune.calibration.posterior.smc import IMPOSSIBLE, Sampler
+from epitune.calibration.posterior.monte_carlo.smc import IMPOSSIBLE, Sampler
 from epitune.platform.model.outputs import Floats
 
 # A deterministic model can match made-up data ever more closely, so differences below this share of them are ignored.
@@ -43,7 +43,7 @@ def sample(evidence: Evidence, count: int, budget: int, rng: np.random.Generator
     ending, particles, failures = sampler.run(affordable), sampler.particles, []
     power = "in full" if sampler.temperature == 1 else f"to the power {sampler.temperature:.2g}"
     if particles.log_likelihoods.max() <= IMPOSSIBLE:
-        failures.append("No run can have given the data: the likelihood is zero for all. Check it, and the prior.")
+        failures.append("No run can have given the data: the likelihood is zero for all. Check likelihood= and vary=.")
     elif ending != "finished":
         cause = "The budget ended" if ending == "budget" else "The particles stopped moving"
         mend = "Raise budget=." if ending == "budget" else "Narrow the prior, or vary fewer parameters."
@@ -66,8 +66,8 @@ def sample(evidence: Evidence, count: int, budget: int, rng: np.random.Generator
         sampler.stages[-1].ess,
         [dataclasses.replace(stage, evaluations=before + cost * stage.evaluations) for stage in sampler.stages],
         "smc",
-        f"Sequential Monte Carlo in {len(sampler.stages) - 1} stages, with the "
-        f"{'distance from the data as a ' * bool(bare)}likelihood {power}.",
+        f"The draws were made by sequential Monte Carlo (Del Moral et al. 2006) in {len(sampler.stages) - 1} stages, "
+        f"with the {'distance from the data as a ' * bool(bare)}likelihood {power}.",
         failures=tuple(failures),
         cautions=(_NO_NOISE,) * bool(bare),
     )

@@ -22,12 +22,13 @@ from epitune.calibration.posterior.approximate.regression import (
     quadratic_basis,
     shifts_to_zero,
     stepwise_slopes,
+    weighted_slopes,
 )
 from epitune.calibration.posterior.approximate.summaries import Comparison
 from epitune.calibration.posterior.coverage import LEAST_TESTS, MOST_TESTS, ranks_of
 from epitune.calibration.posterior.found import Ranks
+from epitune.calibration.posterior.monte_carlo.weights import count_for, effective_size, resample
 from epitune.calibration.posterior.prior import Prior
-from epitune.calibration.posterior.weights import count_for, effective_size, resample
 from epitune.platform.model.outputs import Floats
 
 # A drift is counted only by how far it exceeds this many standard errors, as each parameter has two.
@@ -68,11 +69,15 @@ class Described(Rows):
 
 @dataclass(frozen=True)
 class Distance:
-    """From the data that `compared` and `candidates` describe. `slopes` turn candidates into summaries."""
+    """From the data that `compared` and `candidates` describe.
+
+    `slopes` turn candidates into summaries, and `to_scores` turns those into an estimate of each parameter.
+    """
 
     compared: Floats
     candidates: Floats
     slopes: Floats
+    to_scores: Floats
     column_weights: Floats
     summary_weight: float = 1.0
 
@@ -99,7 +104,8 @@ def learn_distance(rows: Described, prior: Prior, comparison: Comparison, earlie
     squares, weights = (rows.compared - compared) ** 2, np.zeros(compared.shape[1])
     for group in comparison.groups:
         weights[group] = _inverse_of_typical(squares[:, group].sum(axis=1)) / len(comparison.groups)
-    distance = Distance(compared[0], candidates, slopes, weights)
+    to_scores = weighted_slopes(rows.candidates @ slopes, rows.scores, rows.weights)
+    distance = Distance(compared[0], candidates, slopes, to_scores, weights)
     return dataclasses.replace(distance, summary_weight=_inverse_of_typical((distance.misses(rows) ** 2).sum(axis=1)))
 
 
@@ -121,8 +127,10 @@ class Nearest:
         self.misses, self.distances = misses[self.index], distances[self.index]
         self._before, future = rows.scores[self.index], rows.future[self.index]
         # A choice has no order to move along. A whole number moves within and between its cells.
-        self._ordered = np.array([not factor.choices for factor in prior.factors])
-        self.scores = self._before + self._ordered * self.shifts(self._before)
+        ordered = np.array([not factor.choices for factor in prior.factors])
+        # Each further predictor would add the error of its slope to every draw, which blurs a narrow peak.
+        estimates = self.misses @ distance.to_scores
+        self.scores = self._before + ordered * shifts_to_zero(estimates, self._before, self.weights)
         self.future = np.clip(future + self.shifts(future), rows.future.min(axis=0), rows.future.max(axis=0))
 
     @property
@@ -140,7 +148,7 @@ class Nearest:
         return explained_share(self.misses, basis, self.weights)
 
     def shifts(self, values: Floats) -> Floats:
-        return shifts_to_zero(self.misses, values, self.weights)
+        return shifts_to_zero(self.misses, values, self.weights) if values.size else values
 
     def drift_from(self, wider: Nearest) -> float:
         """How far, beyond sampling error, a mean (in SDs) or the log of an SD differs from that of more runs."""

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import chdtri
 
-from epitune.calibration.posterior.weights import effective_size
+from epitune.calibration.posterior.monte_carlo.weights import effective_size
 from epitune.platform.model.outputs import Floats
 
 _MOST_CHOSEN, _RUNS_PER_CHOSEN = 60, 10
@@ -77,6 +77,12 @@ def stepwise_slopes(predictors: Floats, responses: Floats) -> Floats:
     slopes = np.zeros((width, responses.shape[1]))
     slopes[chosen] = np.linalg.solve(moments[np.ix_(chosen, chosen)], moments[chosen, width:])
     return slopes / spread[:, None]
+
+
+def weighted_slopes(predictors: Floats, responses: Floats, weights: Floats) -> Floats:
+    """Those of weighted least squares with an intercept."""
+    centred = np.sqrt(weights)[:, None] * (predictors - np.average(predictors, axis=0, weights=weights))
+    return np.linalg.lstsq(centred, np.sqrt(weights)[:, None] * responses, rcond=_ROUND_OFF)[0]
 
 
 def explained_share(misses: Floats, responses: Floats, weights: Floats) -> float:

@@ -93,6 +93,12 @@ class Comparison:
                     columns += _links(even[:, one.columns[here]], even[:, other.columns[there]])
         return np.column_stack(columns)
 
+    def beside_the_data(self, rows: Floats) -> tuple[Floats, Floats]:
+        """The candidates of these rows, and those of the data within the rows' range."""
+        both = np.vstack([rows, self.observed])
+        found = self.candidates(both, self.compared(both))
+        return found[:-1], np.clip(found[-1], found[:-1].min(axis=0), found[:-1].max(axis=0))
+
     def remoteness(self, compared: Floats, rng: np.random.Generator) -> float:
         """How many times farther a good part of these runs are from the data than from each other, in the worst series.
 

@@ -15,9 +15,9 @@ from typing import Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from epitune.calibration.posterior.moves import Proposals
+from epitune.calibration.posterior.monte_carlo.moves import Proposals
+from epitune.calibration.posterior.monte_carlo.weights import largest_power, resample
 from epitune.calibration.posterior.prior import Prior
-from epitune.calibration.posterior.weights import largest_power, resample
 from epitune.platform.model.outputs import Floats
 
 Ints = NDArray[np.int64]

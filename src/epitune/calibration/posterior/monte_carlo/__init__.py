@@ -1,0 +1,1 @@
+"""Samplers and importance weights, which know nothing of models or data."""
