@@ -14,6 +14,7 @@ import epitune as et
 SCHOOL, TOWN, TOWN_SUSCEPTIBLE = 763, 38_000, 22_361
 SCHOOL_PRIOR = {"beta": (0.5, 5.0), "gamma": (0.1, 1.5)}
 TOWN_PRIOR = {"beta": (2.0, 10.0), "rho": (0.01, 0.5)}
+CITY_PRIOR = {"beta": (0.1, 1.0), "days": (2.0, 10.0), "reported": (0.05, 1.0)}
 
 
 @numba.njit(cache=False)
@@ -32,7 +33,7 @@ def _sir(seed, people, susceptible, infectious, beta, gamma, periods, steps):
 
 
 def _seed(rng):
-    return int(rng.integers(2**32))
+    return int(rng.random() * 2**32)
 
 
 @et.simulator
