@@ -52,8 +52,11 @@ def levels_of(index: Any) -> list[Key]:
 
 
 def factorized(labels: Any) -> tuple[np.ndarray, Any]:
-    """Each row's place among the distinct labels, which are in order, or -1 if it has none; and those labels."""
-    return sys.modules["pandas"].factorize(labels, sort=True)
+    """Each row's place among the distinct labels, or -1 if it has none; and those labels.
+
+    Text stays in the order in which it comes, since "15+" sorts before "5-14".
+    """
+    return sys.modules["pandas"].factorize(labels, sort=labels.dtype.name not in ("object", "str", "string"))
 
 
 def dimension_name(heading: Any) -> Any:
