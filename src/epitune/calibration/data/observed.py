@@ -25,26 +25,35 @@ _HARMLESS_SUPPRESSED_SHARE = 0.1
 
 @dataclass(frozen=True, init=False, repr=False)
 class Observed:
-    """Data for the model's `output`: a number, a list, a Series, DataFrame or DataArray, or a file.
+    """Data that one of a model's outputs should reproduce: a target for `Study.calibrate` or `Study.posterior`.
 
     Values are matched to the output by their times, and data by age or region by their labels. Blanks and NaN are
-    days with no observation.
+    days with no observation. Printing it shows the days that its first and last values cover.
 
-    - `likelihood`: the noise of observation around one run: "poisson", "negative_binomial", "binomial", "normal", or
-      a function of the observed and the simulated values that gives their log likelihood. Without one, the series
-      are compared by distance.
-    - `dispersion`: the negative binomial's k, for a variance of m + m²/k. `sd`: the normal's SD. If left out, a fit
-      estimates it and a posterior integrates over it.
-    - `n`: how many were tested, for the binomial. The data are the positives, and the output is a probability.
-      `n` and `sd` are a number, a value for each of the data's, or the heading of a column.
-    - `counts`: what a value covers. "daily" is the output on its day, "weekly" a sum of seven days, "monthly" of its
-      calendar month, "interval" of the days since the value before, and "cumulative" the running total.
-    - `week`: whether a week's date is that of its "ending" or "starting"; or, for a year's numbered weeks, "iso" or
-      "mmwr".
-    - `start`: the date of the model's day 0, for dated data. By default the model's `start_date`.
-    - The rest say how to read a table, as for `read_series`.
+    Args:
+        output: The name of the model's output.
+        data: A number, a list, a dict, a Series, a DataFrame, a DataArray, or the path of a CSV or xlsx file.
+        likelihood: The observation model: `"poisson"`, `"negative_binomial"`, `"binomial"`, `"normal"`, or a function
+            of the observed and the simulated values that gives their log likelihood. Without one, the series are
+            compared by distance.
+        dispersion: The negative binomial's k, for a variance of m + m²/k. By default it is estimated.
+        sd: The normal's standard deviation: a number, one for each value, or a column's heading. By default it is
+            estimated.
+        n: The number tested, for the binomial, in the same forms. The data are the positives, and the output is a
+            probability.
+        counts: What a value covers: the output on its day (`"daily"`), a sum of seven days (`"weekly"`), of its
+            calendar month (`"monthly"`) or of the days since the value before (`"interval"`), or the running total
+            (`"cumulative"`).
+        week: Whether a date is that of the week `"ending"` or `"starting"`; or how a year's weeks are numbered,
+            `"iso"` or `"mmwr"`.
+        start: The date of the model's day 0. By default its `start_date`, or the first date that it returns.
+        column: The values' heading. This and the remaining arguments are those of `read_series`.
 
-        Observed("cases", "cases.csv", "negative_binomial", counts="weekly", where={"country": "Southland"})
+    Examples:
+        ```python
+        et.Observed("cases", "cases.csv", "negative_binomial", counts="weekly", where={"country": "Southland"})
+        et.Observed("seroprevalence", survey, "binomial", n="tested")
+        ```
     """
 
     output: str

@@ -34,16 +34,25 @@ def external(
     env: Mapping[str, str] | None = None,
     **declared: Any,
 ) -> Simulator:
-    """Make a simulator of a program, which is run once for each replicate, with no shell, in a scratch folder.
+    """Make a simulator of a program in any language. It is run once for each replicate, in a scratch folder.
 
-    - In: the parameters and `seed` as one JSON object on standard input. In `command`, `{seed}` and `{name}` stand for
-      those values, and `{input}` for a file with that object.
-    - Out: a JSON object or a CSV table, on standard output, or in the file `{output}` if `command` has that.
-    - `params`: name to a default, to `param(...)`, or to a type and either, as in `(int, 1000)`.
-    - `timeout`: the seconds after which a run fails. `env`: more environment variables.
+    The program gets the parameters and `seed` as one JSON object on standard input. It prints a JSON object or a CSV
+    table.
 
-    Other options are those of `simulator`. Files that `command` names count as the model's code. List any more that
-    the program reads in `files`: they appear in the scratch folder.
+    Args:
+        command: The program and its arguments; no shell is used. `{seed}` and `{name}` stand for the seed and a
+            parameter, `{input}` for a file with the JSON object, and `{output}` for a file to write the result to.
+            Files that it names count as the model's code.
+        params: Name to a default, to `param(...)`, or to a type and either, as in `(int, 1000)`.
+        timeout: The seconds after which a run fails.
+        env: More environment variables.
+        **declared: The options of `simulator`. List in `files` whatever else the program reads: it appears in the
+            scratch folder.
+
+    Examples:
+        ```python
+        model = et.external(["Rscript", "sir.R"], params={"beta": 0.3, "people": (int, 2000)}, timeout=60)
+        ```
     """
     if os.name != "posix":
         raise EpituneError("External programs need Linux or macOS. On Windows, use WSL.")

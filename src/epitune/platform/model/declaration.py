@@ -41,26 +41,40 @@ def simulator(function: ModelFunction, /, **declared: Unpack[SimulatorOptions]) 
 @overload
 def simulator(**declared: Unpack[SimulatorOptions]) -> Callable[[ModelFunction], Simulator]: ...
 def simulator(function: ModelFunction | None = None, /, **declared: Unpack[SimulatorOptions]) -> Any:
-    """Make a simulator from a function of named parameters (or one pydantic model) that returns its outputs.
+    """Make a simulator from a function that runs one replicate. Call it, or use it as a decorator.
 
-    The result may be a dict, a DataFrame, a Dataset, a named tuple, a dataclass or one value. A NumPy generator goes to
-    the first argument, unless that has a value as its default or in `params`; else to one called `rng`. Failing that,
-    an integer goes to one called `seed`, `rand_seed`, `random_seed` or `random_state`.
+    The function takes named parameters, or one pydantic model. It returns a dict, a DataFrame, a Dataset, a named
+    tuple, a dataclass or one value. A NumPy generator goes to its first argument, unless that has a value as its
+    default or in `params`; otherwise to an argument called `rng`. Failing that, an integer goes to one called `seed`,
+    `rand_seed`, `random_seed` or `random_state`.
 
-        model = simulator(run, params={"config": config})  # for def run(config, seed)
+    Args:
+        function: The model. A `functools.partial` or a callable object will do.
 
-    Use it bare, or with any of:
+    Keyword Args:
+        params (dict): Values, or `param`s, for arguments that have no default or go to `**kwargs`, and for paths.
+            A pair such as `(int, 1000)` gives a type too.
+        seed (str): The argument that takes an integer seed, or a path to it such as `"config.seed"`.
+        deterministic (bool): Whether the same parameters always give the same outputs. Each point then costs one run.
+        outputs (dict): Name to `Output`, for units, dimensions and padding.
+        r0 (ExactR0 | EstimatedR0 | dict): A definition of R0, or several by name. The first is the default.
+        scenarios (dict): Label to parameter changes.
+        coords (dict): Dimension to its labels.
+        start_date (str | date): The date of day 0.
+        files (list): Input files or folders that Epitune cannot see being read. They are sent to every node, and
+            editing one gives fresh runs.
+        cores (int): The cores that one replicate needs.
+        memory (int): The bytes that one replicate needs.
+        name (str): The model's name in results. By default the function's.
 
-    - `params`: values, or `param`s, for arguments that have no default or go to `**kwargs`, and for paths.
-    - `seed`: the name of the argument that takes an integer seed.
-    - `deterministic`: whether the same parameters always give the same outputs. Each point then costs one run.
-    - `outputs`: name to `Output`, for units, dimensions and padding.
-    - `r0`: an `ExactR0` or an `EstimatedR0`, or several by name. The first is the default.
-    - `scenarios`: label to parameter changes.
-    - `coords`: dimension to labels. `start_date`: the date of day 0.
-    - `files`: inputs that Epitune cannot see being read. They reach every node, and editing one gives fresh runs.
-    - `cores`, `memory` (bytes): what one replicate needs.
-    - `name`: by default the function's.
+    Examples:
+        ```python
+        @et.simulator
+        def outbreak(rng, beta=0.3, days=5):
+            return {"r0": rng.poisson(beta * days)}
+
+        model = et.simulator(run, params={"config": config})  # for def run(config, seed)
+        ```
     """
     known = list(SimulatorOptions.__annotations__)
     for option in declared:

@@ -26,18 +26,33 @@ class Ratio(NamedTuple):
 def index_case(infectors: Infectors) -> Ratio:
     """The people whom the index cases infected, and the number of index cases.
 
-    `infectors` gives each case's infector: as a mapping or pandas Series from case to infector, or as a sequence in
-    which case `i` was infected by case `infectors[i]`. An index case has None, NaN or -1. List every case, those who
-    infected nobody too, and leave out people who were never infected.
+    Args:
+        infectors: Each case's infector: a mapping or pandas Series from case to infector, or a sequence in which case
+            `i` was infected by case `infectors[i]`. An index case has None, NaN or -1. List every case, those who
+            infected nobody too, and leave out people who were never infected.
+
+    Examples:
+        ```python
+        index_case([None, 0, 0, 1])  # Ratio(numerator=2.0, denominator=1.0)
+        ```
     """
     return generation_ratio(infectors, first=0)
 
 
 def generation_ratio(infectors: Infectors, *, first: int = 1, last: int | None = None) -> Ratio:
-    """The offspring of generations `first` to `last` (by default `first` alone), and the size of those generations.
+    """The offspring of some generations, and the number of cases in those generations.
 
-    Index cases are generation 0, and `infectors` is as for `index_case`. The run must go on until those generations
-    have stopped transmitting.
+    The run must go on until they have stopped transmitting.
+
+    Args:
+        infectors: As for `index_case`.
+        first: The first generation to count. Index cases are generation 0.
+        last: The last generation to count. By default `first`.
+
+    Examples:
+        ```python
+        generation_ratio([None, 0, 0, 1, 1, 2])  # Ratio(numerator=3.0, denominator=2.0)
+        ```
     """
     first = whole_number("first", first, least=0)
     last = first if last is None else whole_number("last", last, least=first)
@@ -48,8 +63,15 @@ def generation_ratio(infectors: Infectors, *, first: int = 1, last: int | None =
 def growth_factor(incidence: ArrayLike, *, first: int, last: int) -> Ratio:
     """New infections on days `first` + 1 to `last`, and on days `first` to `last` - 1: a day's growth, as a ratio.
 
-    Choose days after the first few generations and before susceptible people run short. A series that ends before
-    `last` is taken to have died out.
+    Args:
+        incidence: New infections by day, from day 0. A series that ends before `last` is taken to have died out.
+        first: A day after the first few generations.
+        last: A day before susceptible people run short.
+
+    Examples:
+        ```python
+        growth_factor([1, 2, 4, 8], first=1, last=3)  # Ratio(numerator=12.0, denominator=6.0)
+        ```
     """
     first = whole_number("first", first, least=0)
     last = whole_number("last", last, least=first + 1)
@@ -60,10 +82,19 @@ def growth_factor(incidence: ArrayLike, *, first: int, last: int) -> Ratio:
 def r0_from_growth(
     factor: float, *, mean: float | None = None, sd: float | None = None, weights: ArrayLike | None = None
 ) -> float:
-    """R0 from a daily growth factor, by the Euler-Lotka equation.
+    """R0 from a daily growth factor, by the Euler-Lotka equation (Wallinga and Lipsitch 2007).
 
-    The generation interval is gamma with `mean` and `sd` in days. For a model that moves in whole days, give
-    `weights` instead: the relative chance of an interval of 0, 1, 2, ... days.
+    Args:
+        factor: The ratio of one day's new infections to those of the day before.
+        mean: The mean of a gamma generation interval, in days.
+        sd: Its standard deviation.
+        weights: In place of `mean` and `sd`, for a model that moves in whole days: the relative probability of an
+            interval of 0, 1, 2, ... days. The first must be 0.
+
+    Examples:
+        ```python
+        r0_from_growth(1.1, mean=5, sd=2)  # 1.58
+        ```
     """
     factor = _number("factor", factor)
     if weights is not None and mean is None and sd is None:

@@ -16,16 +16,23 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Output:
-    """Declares one output.
+    """Describes one output, in `simulator(outputs=...)`. Changing it simulates nothing.
 
-    `meaning` describes it in a sentence, and `label` in the few words that go on an axis. `dims` names an array's
-    dimensions; a 1-D array's is `day` by default. `pad` says how a series goes on after it ends early, and what a label
-    that a replicate lacks stands for: "zero" for incidence and counts, "last" for totals. Undeclared, it is NaN.
+    Args:
+        meaning: A sentence that describes it.
+        label: The few words that go on an axis.
+        units: Such as `"people"`. If the model's steps are not days, `"cases/step"` or `"cases/day"` says how to sum
+            them.
+        dims: The names of an array's dimensions. A plain series runs over `day`.
+        pad: How a series goes on after it ends early, and what a label that a replicate lacks stands for: `"zero"`
+            for incidence and counts, `"last"` for running totals. By default it is NaN.
+        resample: How to put values at irregular times on whole days: `"last"` takes the state at the start of each
+            day, `"sum"` adds up each day's events, and `"linear"` interpolates between a solver's steps.
 
-    `resample` puts values at irregular times on whole days: "last" takes the state in force at the start of each day,
-    "sum" adds up each day's events, and "linear" interpolates between a solver's steps.
-
-        Output("New cases by day of onset", label="Daily cases", units="people", pad="zero")
+    Examples:
+        ```python
+        et.simulator(sir, outputs={"cases": et.Output("New cases by day of onset", units="people", pad="zero")})
+        ```
     """
 
     meaning: str = ""

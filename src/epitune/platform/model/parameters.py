@@ -27,12 +27,22 @@ def param(
     above: float | None = None,
     below: float | None = None,
 ) -> Any:
-    """Declare a parameter, as the default of a keyword argument or of a pydantic field.
+    """Declare a parameter: as the default of an argument or of a pydantic field, or as a value in `params=`.
 
-    `meaning` describes it in a sentence, and `label` in the few words that go on an axis. `low` and `high` are allowed
-    values; `above` and `below` are bounds that are not.
+    Args:
+        default: Its value. Leave it out to describe an argument or a path that has one already.
+        meaning: A sentence that describes it.
+        label: The few words that go on an axis.
+        units: Such as `"1/day"`.
+        low: The least allowed value.
+        high: The greatest allowed value.
+        above: A lower bound that is not itself allowed.
+        below: An upper bound that is not itself allowed.
 
-        beta: float = param(0.3, "Infectious contacts a day", label="Transmission rate", units="1/day", low=0)
+    Examples:
+        ```python
+        def sir(rng, beta: float = et.param(0.3, "Infectious contacts a day", units="1/day", low=0)): ...
+        ```
     """
     extra: dict[str, Any] = {"units": units, "label": label} if label else {"units": units}
     return pydantic.Field(default, description=meaning, ge=low, le=high, gt=above, lt=below, json_schema_extra=extra)

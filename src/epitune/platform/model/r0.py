@@ -9,9 +9,17 @@ from typing import Any
 
 @dataclass(frozen=True)
 class ExactR0:
-    """R0 by formula. `formula` takes the simulator's parameters (or any of them, by name) and no generator.
+    """A definition of R0 by formula, for `simulator(r0=...)`. Calibrating to it costs no runs.
 
-    `vary` is what a calibration searches when the user names nothing.
+    Args:
+        formula: A function that takes any of the simulator's parameters by name, and no generator.
+        meaning: A sentence that says what the definition is.
+        vary: The range that a calibration searches when it is given none.
+
+    Examples:
+        ```python
+        et.ExactR0(lambda beta, gamma: beta / gamma, vary={"beta": (0.01, 2.0)})
+        ```
     """
 
     formula: Callable[..., float]
@@ -22,12 +30,22 @@ class ExactR0:
 
 @dataclass(frozen=True)
 class EstimatedR0:
-    """R0 from replicates: the mean of `output`, or with `per` the pooled ratio sum(output) / sum(per).
+    """A definition of R0 that is estimated from replicates, for `simulator(r0=...)`.
 
-    `probe` is a cheaper function to run in place of the simulator: it takes the generator and the simulator's
-    parameters (or any of them, by name). `transform` is a smooth function from that mean or ratio to R0, for
-    instance from a daily growth factor; it takes the value and then the parameters. `vary` is what a calibration
-    searches when the user names nothing.
+    Args:
+        output: The output whose mean is R0.
+        per: A second output. R0 is then the pooled ratio: the sum of `output` over all runs, divided by that of `per`.
+        probe: A cheaper function to run in place of the simulator. It takes the generator, and any of the
+            simulator's parameters by name.
+        transform: A smooth function from that mean or ratio to R0, as from a daily growth factor. It takes the
+            value, and then any of the parameters by name.
+        meaning: A sentence that says what the definition is.
+        vary: The range that a calibration searches when it is given none.
+
+    Examples:
+        ```python
+        et.EstimatedR0("offspring", per="parents", vary={"beta": (0.01, 2.0)})
+        ```
     """
 
     output: str = "r0"

@@ -34,7 +34,25 @@ _replicators: weakref.WeakKeyDictionary[Simulator, Replicator] = weakref.WeakKey
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulator:
-    """An immutable model with a value for each parameter. Make one with `@epitune.simulator`."""
+    """A model with a value for each parameter. Make one with `simulator` or `external`.
+
+    It is immutable: `with_params` and `derive` give copies.
+
+    Attributes:
+        name: The model's name in results.
+        description: The function's docstring.
+        function: The function as it was given.
+        outputs: The declared outputs, by name.
+        r0_definitions: The declared definitions of R0, by name.
+        deterministic: Whether each point costs one run.
+
+    Examples:
+        ```python
+        faster = model.with_params(beta=0.4)
+        faster.params["beta"]  # 0.4
+        faster.run(seed=1)  # one replicate's outputs
+        ```
+    """
 
     function: ModelFunction
     name: str
@@ -69,23 +87,34 @@ class Simulator:
 
     @property
     def scenarios(self) -> Mapping[str, Mapping[str, Any]]:
-        """Label to parameter changes."""
+        """The declared scenarios: each one's label, and its changes to the parameters."""
         return _Scenarios(self.name, {label: dict(changes) for label, changes in self._scenarios.items()})
 
     def with_params(self, /, **values: Any) -> Simulator:
-        """A validated copy with some parameters changed. A path changes one value inside a config or a vector.
+        """A copy with some parameters changed. The new values are checked at once.
 
-        model.with_params(beta=0.4, **{"config.disease.gamma": 0.2, "sus[0]": 0.5})
+        Args:
+            **values: Parameter to value. A path changes one value in a copy of a config or a vector.
+
+        Examples:
+            ```python
+            model.with_params(beta=0.4)
+            model.with_params(**{"config.disease.gamma": 0.2, "sus[0]": 0.5})
+            ```
         """
         return dataclasses.replace(self, _given=self._schema.resolve({**self._given, **values}))
 
     def derive(self, /, **functions: Callable[[Any], Any]) -> Simulator:
-        """A copy with more outputs, each a function of one run's outputs. Adding or editing one simulates nothing.
+        """A copy with more outputs, which are computed from stored runs. Adding or editing one simulates nothing.
 
-        A function gets a mapping of floats and arrays, which are Series or DataArrays if the model gave labels. It may
-        read other derived outputs.
+        Args:
+            **functions: Name to a function of one run. A run maps the names of outputs, derived ones too, to floats
+                and arrays, or to Series and DataArrays where the model gave labels.
 
+        Examples:
+            ```python
             model.derive(peak_day=lambda run: run["cases"].argmax(), total=lambda run: run["cases"].sum())
+            ```
         """
         for name, function in functions.items():
             if not callable(function) or not name.strip() or "/" in name:
@@ -96,7 +125,15 @@ class Simulator:
         return dataclasses.replace(self, _derived={**self._derived, **functions})
 
     def run(self, seed: int = 0, *, probe: str | None = None) -> dict[str, Any]:
-        """One replicate, in this process, with `numpy.random.default_rng(seed)`; or one of an R0 definition's probe."""
+        """Run one replicate in this process, with no study, and store nothing.
+
+        Args:
+            seed: The replicate's seed. One from a result's `replicate_seed`, or from an error, repeats that replicate.
+            probe: The name of an R0 definition, to run its probe in place of the model.
+
+        Returns:
+            The outputs by name, as the model gave them, and the derived ones.
+        """
         if probe is not None:
             definition = r0_definition(self, probe)[1]
             if isinstance(definition, ExactR0):
@@ -117,14 +154,23 @@ class Simulator:
         return with_derived(result, self._derived, self.name)
 
     def exact_r0(self, definition: str | None = None) -> float:
-        """R0 at these parameters, by a definition that is a formula."""
+        """R0 at these parameters, by a definition that is a formula.
+
+        Args:
+            definition: The name of an `ExactR0`. By default the model's first definition.
+        """
         name, found = r0_definition(self, definition)
         if not isinstance(found, ExactR0):
             raise EpituneError(f"The R0 definition {name!r} of {self.name} is estimated from replicates, not exact.")
         return float(bind(found.formula, self._schema.params_class, self._arguments({}))())
 
     def __call__(self, rng: np.random.Generator, /, **changes: Any) -> Any:
-        """Call the function with a generator of your own, as when one simulator wraps another."""
+        """Call the function with a generator of your own, as when one simulator wraps another.
+
+        Args:
+            rng: The generator. A function that takes an integer seed gets one drawn from it.
+            **changes: Parameter values for this call alone.
+        """
         result = self._replicator(changes).call(rng, None)
         return with_derived(result, self._derived, self.name) if self._derived else result
 

@@ -49,13 +49,24 @@ def read_case_list(
     sheet: SheetChoice = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read a case list from a CSV, TSV or xlsx file, or a DataFrame.
+    """Read a line list, in which a row is a case or a group of like cases.
 
-    The result has a row for each case, with `report_date`, `arrival_date`, `onset_date` and `isolation_date` (NaT where
-    unknown) and `overseas_travel` (False where unknown). `columns` maps any of those names, and `count` for the number
-    of cases in a row, to the file's headings. `date_order` is "dmy", "mdy" or "ymd". `sheet` is one name or several.
+    Args:
+        source: The path of a CSV, TSV or xlsx file, or a DataFrame.
+        columns: The file's heading for any of the result's columns, and for `count`, the number of cases in a row.
+            The usual headings are found without it.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, where the dates leave it in doubt.
+        sheet: A sheet's name or its position from 0, or several, whose cases all count.
+        encoding: Such as `"cp1250"`. By default it is detected.
 
-        cases = read_case_list("list.csv", columns={"onset_date": "Erkrankungsbeginn"})
+    Returns:
+        A row for each case, with `report_date`, `arrival_date`, `onset_date` and `isolation_date` (NaT where unknown)
+            and `overseas_travel` (False where unknown).
+
+    Examples:
+        ```python
+        cases = et.read_case_list("list.csv", columns={"onset_date": "Erkrankungsbeginn"})
+        ```
     """
     check_order(date_order)
     if columns is not None and not isinstance(columns, Mapping):

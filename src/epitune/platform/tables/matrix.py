@@ -22,9 +22,22 @@ from epitune.platform.tables.table import TOTAL, only_sheet, without_notes
 def read_matrix(
     source: Any, *, sheet: SheetChoice = None, decimal: str | None = None, encoding: str | None = None
 ) -> NDArray[np.float64]:
-    """Read a square matrix of non-negative numbers from a CSV, TSV or xlsx file, a DataFrame, an array or nested lists.
+    """Read a square matrix of non-negative numbers, such as contacts between age groups.
 
-    Labels of rows and columns are dropped. `decimal` is "." or ",".
+    Args:
+        source: The path of a CSV, TSV or xlsx file, a DataFrame, an array or nested lists.
+        sheet: A sheet's name, or its position from 0.
+        decimal: `"."` or `","`, where the numbers leave it in doubt.
+        encoding: Such as `"cp1250"`. By default it is detected.
+
+    Returns:
+        The numbers, without labels or totals. If rows and columns have the same labels, the columns are put in the
+            order of the rows. The matrix is never transposed or made symmetric.
+
+    Examples:
+        ```python
+        contacts = et.read_matrix("contacts.xlsx", sheet="Home")
+        ```
     """
     check_decimal(decimal)
     if isinstance(source, str | os.PathLike | pd.DataFrame):

@@ -30,20 +30,31 @@ def read_series(
     encoding: str | None = None,
     allow_negative: bool = False,
 ) -> pd.Series:
-    """Read a series from a CSV, TSV or xlsx file, or a DataFrame. A line list gives its cases a day.
+    """Read a value for each date or day. A line list gives its number of cases a day.
 
-    - `column`, `date_column`: headings, or positions from 1.
-    - `where`: one region or group of a long or a wide table.
-    - `week`: how a year's weeks are numbered, "iso" or "mmwr".
-    - `suppressed`: the marks that hide small counts, such as "*", or True for the usual ones. They are read as NaN.
-    - `line_list`: whether each row is one case, where the table leaves that in doubt.
-    - `date_order`: "dmy", "mdy" or "ymd". `decimal`: "." or ",".
+    Args:
+        source: The path of a CSV, TSV or xlsx file, or a DataFrame.
+        column: The values' heading, or their position from 1.
+        date_column: The same for the dates or day numbers.
+        where: One region or group of a long or a wide table, as in `{"country": "Southland"}`.
+        week: How a year's weeks are numbered: `"iso"`, from Monday, or `"mmwr"`, from Sunday.
+        suppressed: The marks that hide small counts, such as `"*"`, or True for the usual ones. They are read as NaN.
+        line_list: Whether each row is one case, where the table leaves that in doubt.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, where the dates leave it in doubt.
+        sheet: A sheet's name, or its position from 0.
+        decimal: `"."` or `","`, where the numbers leave it in doubt.
+        encoding: Such as `"cp1250"`. By default it is detected.
+        allow_negative: Accept values below zero.
 
-    The result is sorted by date or by number (from 0 if the file has neither), with NaN for blanks. A week or a month
-    of a year stands at its first day. `attrs` holds `source`, `column`, `date_column` and `rows`, the file's row of
-    each value; and for weeks or months, `period` and `first_day`.
+    Returns:
+        The values in order of date or day (from 0 if the file has neither), with NaN for blanks. A week or a month of
+            a year stands at its first day. `attrs` holds `source`, `column`, `date_column` and `rows`, the file's row
+            of each value; and for weeks or months, `period` and `first_day`.
 
-        cases = read_series("cases.csv", column="new_cases", where={"country": "Southland"})
+    Examples:
+        ```python
+        cases = et.read_series("cases.csv", column="new_cases", where={"country": "Southland"})
+        ```
     """
     reading = Reading(
         column=column,
