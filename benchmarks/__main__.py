@@ -10,7 +10,7 @@ from importlib.metadata import version
 NAMES = (
     *("throughput", "overheads", "results", "latency", "calibration_speed", "kernels", "size"),
     *("wide_pool", "designs", "reuse"),
-    *("calibration_accuracy", "posterior", "sobol_series"),
+    *("calibration_accuracy", "posterior", "sobol_series", "emulation"),
 )
 WITH_PEERS = ("throughput", "calibration_speed", "posterior")
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -17,16 +17,23 @@ from epitune.sensitivity.effects import input_levels, level_means
 from epitune.sensitivity.method import Design, Problem, Response, divide, has_numbers, has_tails, ordered_values
 from epitune.sensitivity.methods.sobol import pairs_of, saltelli_points, variance_terms
 
-# Base samples on the emulator's mean, for an error near 0.003; the batches' spread measures it.
-_SAMPLES, _BATCHES = 2048, 8
-# Base samples on its covariance, which costs far more and shares out far less.
+
+class _Effort(NamedTuple):
+    """The points that tune a kernel, Saltelli's base samples, and the samples that each level of a curve averages."""
+
+    tuning: int
+    indices: int
+    curves: int
+
+
+# A series has up to six processes, so it gets less. The spread between batches measures the errors of integration.
+_FOR_A_SCALAR, _FOR_A_SERIES = _Effort(2 * TUNING_POINTS, 2048, 256), _Effort(TUNING_POINTS, 1024, 64)
+_BATCHES = 8
+# Base samples on the covariance, which costs far more and shares out far less.
 _SAMPLES_OF_ERROR = 128
-_SAMPLES_OF_CURVES = 256
 # The error of holding is smooth, and its effect is wanted to about a fifth.
 _POINTS_OF_HOLDING, _DRAWS_OF_HOLDING, _SAMPLES_OF_HOLDING = 128, 16, 128
 _MEASURES = ("S1", "ST", "S2")
-# One process can afford to be tuned on twice the usual points. A series has up to six.
-_TUNING_POINTS_OF_A_SCALAR = 2 * TUNING_POINTS
 _VALUES_AT_ONCE, _COVARIANCES_AT_ONCE = 1 << 21, 200
 # The standard errors that show that an emulator predicts anything. It is over 1.96 since the kernel saw the same runs.
 _SIGNAL = 3.0
@@ -37,6 +44,7 @@ class EmulatedOutput:
 
     def __init__(self, problem: Problem, design: Design, response: Response) -> None:
         self._problem, self._design = problem, design
+        self._effort = _FOR_A_SCALAR if response.is_scalar else _FOR_A_SERIES
         finished = ~np.isnan(response.values[..., 0])
         runs, self._rows = response.values[finished], np.nonzero(finished)[0]
         _, firsts, self._point_of, self._counts = np.unique(
@@ -54,7 +62,7 @@ class EmulatedOutput:
             runs[firsts] + sums / counts,
             replicates=self._counts,
             even_noise=True,  # else an output that mostly dies out loses up to half of its variance
-            tuning_points=_TUNING_POINTS_OF_A_SCALAR if response.is_scalar else TUNING_POINTS,
+            tuning_points=self._effort.tuning,
         )
         self._left_out = self._emulator.leave_one_out()
 
@@ -82,7 +90,8 @@ class EmulatedOutput:
 
     def variances(self) -> tuple[dict[str, Floats], dict[str, Floats]]:
         """The emulator's variance and its parts; and the standard errors of integration of their shares."""
-        batches = [self._moments(batch) for batch in np.split(saltelli_points(self._problem, _SAMPLES), _BATCHES)]
+        samples = saltelli_points(self._problem, self._effort.indices)
+        batches = [self._moments(batch) for batch in np.split(samples, _BATCHES)]
         found = {name: np.array([batch[name] for batch in batches]) for name in batches[0]}
         found["variance"] -= found.pop("mean").mean(axis=0) ** 2
         means = {name: each.mean(axis=0) for name, each in found.items()}
@@ -163,10 +172,13 @@ class EmulatedOutput:
         residuals[self._rows] = self._left_out.residuals[self._point_of]
         effects = level_means(levels, residuals)
         effects[1] += np.abs(effects[0])
-        others = space_filling(_SAMPLES_OF_CURVES, len(levels), self._problem.seed("curves"))
+        others = space_filling(self._effort.curves, len(levels), self._problem.seed("curves"))
         for column, each in enumerate(levels):
             points = np.where(np.arange(len(levels)) == column, each.unit[:, None, None], others)
-            effects[0, column, : len(points)] = self._emulator.level + self._predict(points).mean(axis=1)
+            batches = np.mean(np.split(self._predict(points), _BATCHES, axis=1), axis=2)
+            curve, half_width = effects[:, column, : len(points)]
+            curve[:] = self._emulator.level + batches.mean(axis=0)
+            half_width[:] = np.hypot(half_width, batches.std(axis=0, ddof=1) / np.sqrt(_BATCHES))
         return effects
 
     def _predict(self, unit: Floats, misses: Floats | float = 0.0) -> Floats:

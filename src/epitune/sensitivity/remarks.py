@@ -34,7 +34,7 @@ class Remarks:
             self.notes.append(
                 f"The runs were scattered around the held {name} with an SD of {scatter:.2g}, and the indices are "
                 f"corrected for each run's miss. {name} is known to ±{error:.2g} at a typical point, and the intervals "
-                "include this error."
+                "include this error. The distribution of single runs includes the scatter."
             )
         for name, found in findings.items():
             if found.is_constant:
@@ -71,6 +71,8 @@ class Remarks:
         row = method.measures.index(method.shown[0])
         undefined = int(np.isnan(found.arrays["indices"][row]).any(axis=0).sum()) - found.constant_values
         why = "too little to be told from noise" if found.is_stochastic else "at too few points"
+        if method.spends_budget:
+            why = "too little or too irregularly for the emulator to predict it"
         more = "a larger budget" if method.spends_budget else "more samples" + " or replicates" * found.is_stochastic
         if np.isnan(found.overall("indices")[row]).any():
             self.warnings.append(

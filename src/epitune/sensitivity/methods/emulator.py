@@ -79,7 +79,7 @@ def analyse(problem: Problem, design: Design, response: Response) -> Estimate:
         variance = from_noise + from_missed + integration_errors[name] ** 2 + holding[name] ** 2
         conf = z * np.sqrt(variance) + divide(unplaced, signal)
         found[name], found[f"{name}_conf"] = np.where(output.predicts(), [index, conf], np.nan)
-    share = divide(np.array([missed, z * error]), signal)
+    share = np.where(output.predicts(), divide(np.array([missed, z * error]), signal), np.nan)
     return Estimate(
         found,
         second_order={name: by_pair(problem, found[name]) for name in with_conf("S2") if problem.second_order},
