@@ -228,3 +228,42 @@ def test_steps_that_only_look_like_days_get_a_warning():
     with pytest.warns(et.EpituneWarning, match="day 1 is compared with week 1"):
         compared(weekly, pd.DataFrame({"day": [1, 2, 3], "n": 1}))
     assert compared(weekly, pd.Series(1, [1, 2, 3])) == [1, 1, 1]
+
+
+def test_new_cases_against_a_running_total_get_advice_that_gives_the_right_values():
+    cases = pd.Series(np.round(50 * np.exp(-(((np.arange(40) - 15) / 6) ** 2))), DATES[:40])
+    total = giving(cases.to_numpy().cumsum(), pad="last")
+    with pytest.warns(et.EpituneWarning, match="never does.*counts='interval'"):
+        Panel([et.Observed("cases", cases)], pilot(total))
+    assert compared(total, cases, counts="interval") == cases.tolist()
+
+
+def test_noisy_data_on_a_rise_are_not_taken_for_new_cases_or_earlier_ones():
+    rng, means, alarms = np.random.default_rng(0), 20 * np.exp(0.05 * np.arange(28)), 0
+    runs = {pad: pilot(giving(means, pad=pad)) for pad in (None, "zero")}
+    for _ in range(30):
+        counts = rng.negative_binomial(10, 10 / (10 + means))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            Panel([et.Observed("cases", counts)], runs[None])
+            Panel([et.Observed("cases", counts.cumsum(), counts="cumulative")], runs["zero"])
+        alarms += len(caught)
+    assert alarms == 0
+
+
+def test_a_few_days_of_earlier_cases_are_noticed():
+    with pytest.warns(et.EpituneWarning, match="before the model's day 0"):
+        assert compared(giving(np.full(9, 10.0), pad="zero"), [45, 55, 65, 75], counts="cumulative") == [10, 10, 10]
+
+
+def test_weeks_by_number_and_quarters_by_period():
+    ramp = giving(np.arange(300.0), pad="zero")
+    assert compared(ramp, pd.Series([21, 70, 119], [1, 2, 3]), counts="weekly") == [21, 70, 119]
+    quarters = pd.Series([92, 92], pd.period_range("2021-07", periods=2, freq="Q"))
+    assert compared(giving(np.ones(400), pad="zero"), quarters, counts="interval") == [92, 92]
+
+
+def test_times_of_day_are_not_dropped_in_silence_where_the_model_has_them():
+    at_noon = pd.Series(1.0, DATES[:3] + pd.Timedelta(hours=12))
+    assert compared(giving(np.ones(9)), at_noon) == [1, 1, 1]
+    with pytest.warns(et.EpituneWarning, match="times of day"):
+        compared(giving(pd.Series(1.0, np.arange(0, 9, 0.5))), at_noon)

@@ -14,8 +14,11 @@ from epitune.platform.tables import headings
 # A series of at least this many values that never falls is probably a running total.
 _LONG_RISE = 15
 _SHORTEST_MONTH, _LONGEST_MONTH = 28, 31
-# A first total this many times what the next few increments would give in its days holds earlier cases.
-_IMPLAUSIBLE_START, _NEXT_INCREMENTS = 5, 3
+# A first total holds earlier cases if it is this many times what the busiest of the next few increments would give in
+# its days, and this many Poisson standard deviations above that.
+_IMPLAUSIBLE_RATIO, _IMPLAUSIBLE_SDS, _NEXT_INCREMENTS = 3, 4, 3
+# Noise alone does not halve the mean of a quarter of a series, of at least this many values.
+_LONG_FALL = 12
 
 
 def question_counts(observed: Observed, declared: Output, spans: Spans, times: Floats, simulated: Floats) -> None:
@@ -28,6 +31,17 @@ def question_counts(observed: Observed, declared: Output, spans: Spans, times: F
         )
     elif observed.counts is None and declared.pad != "last":
         _question_single_days(observed, declared, spans, times, simulated)
+    is_total = declared.pad == "last" or (declared.pad is None and observed.counts is None)
+    if counts == "daily" and is_total and _declines(spans.values) and _never_falls(simulated):
+        warn(
+            f"The values in {observed.source} fall, but {name!r} never does. If it is a running total and they are "
+            "new cases, declare Output(pad='last') and pass counts='interval', which compares its increments."
+        )
+    if observed.records.has_times_of_day and len(times) > 1 and np.diff(times).max() < 1:
+        warn(
+            f"The times of day in {observed.source} are dropped, so each value is compared with {name!r} at the start "
+            "of its date. To keep them, index the data by days from day 0, such as 0.5 and 1.5."
+        )
     if counts == "weekly":
         _question_weeks(observed)
     is_declared = declared.pad or is_per("day", declared) or is_per("step", declared)
@@ -65,7 +79,7 @@ def _question_single_days(observed: Observed, declared: Output, spans: Spans, ti
     # A model that reports as seldom as the data leaves nothing to sum.
     if gaps.size and np.median(gaps) > 1 and (has_unit_steps(times) or np.median(steps) < gaps.min()):
         each = f"and each is compared with one day of {name!r}"
-        if gaps.min() == WEEK and not (gaps % WEEK).any() and (len(gaps) > 1 or observed.dates):
+        if gaps.min() == WEEK and not (gaps % WEEK).any() and (len(gaps) > 1 or observed.dates or declared.pad):
             warn(
                 f"The values in {source} are a week apart, {each}. Pass counts='weekly' if they are sums of seven "
                 "days, or counts='daily' to confirm."
@@ -96,8 +110,15 @@ def starts_high(increments: Floats, days: Floats) -> bool:
     if len(increments) < 2:
         return False
     # One more case keeps a quiet few days from making any start look high.
-    rate = ((np.abs(increments[following]) + 1) / days[following]).max()
-    return bool(increments[0] > _IMPLAUSIBLE_START * rate * days[0])
+    expected = days[0] * ((np.abs(increments[following]) + 1) / days[following]).max()
+    return bool(increments[0] > max(_IMPLAUSIBLE_RATIO * expected, expected + _IMPLAUSIBLE_SDS * np.sqrt(expected)))
+
+
+def _declines(values: Floats) -> bool:
+    if len(values) < _LONG_FALL:
+        return False
+    *earlier, last = (part.sum() / len(part) for part in np.array_split(values, 4))
+    return bool(2 * last < max(earlier) > 0)
 
 
 def _never_falls(series: Floats) -> bool:

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epitune.calibration.data.spans import BARE_INDEX
 from epitune.platform.errors import EpituneError
 from epitune.platform.tables.cells import label_key
 from epitune.platform.tables.series.reader import read_records
 from epitune.platform.tables.series.records import Reading, Records
 
-# The heading of a Series' unnamed index: days, unless the output runs over other steps.
-BARE_INDEX = "day index"
 _PLAIN = numbers.Real | list | tuple | range | np.ndarray
 
 
@@ -29,9 +28,12 @@ def records_of(output: str, data: Any, options: Mapping[str, Any], beside: list[
             raise EpituneError(f"The data for {output!r} are plain numbers, so they have no column {beside[0]!r}.")
         return _plain(f"the data for {output!r}", data)
     # Whether a negative value is an error depends on the likelihood, so that is checked afterwards.
-    records = read_records(
-        _as_table(output, data), Reading(**options, allow_negative=True, by_group=True, beside=beside)
-    )
+    table = _as_table(output, data)
+    records = read_records(table, Reading(**options, allow_negative=True, by_group=True, beside=beside))
+    if isinstance(table, pd.Series | pd.DataFrame):
+        times = [table.index.get_level_values(level) for level in range(table.index.nlevels)]
+        times += [pd.Index(column) for key, column in pd.DataFrame(table).items() if key == records.date_column]
+        records.has_times_of_day = any(isinstance(each, pd.DatetimeIndex) and not each.is_normalized for each in times)
     # The label that was chosen can also say which of the output's groups is meant.
     for key, label in (options.get("where") or {}).items():
         if isinstance(label, str | numbers.Real):
@@ -53,6 +55,8 @@ def _as_table(output: str, data: Any) -> Any:
     if isinstance(data, Mapping):
         is_nested = any(isinstance(each, Mapping) or np.ndim(each) for each in data.values())
         data = pd.DataFrame({key: pd.Series(each) for key, each in data.items()}) if is_nested else pd.Series(data)
+    if isinstance(index := getattr(data, "index", None), pd.PeriodIndex) and index.freqstr[0] in "QYA":
+        data = data.set_axis(index.asfreq("D", how="end"))  # an interval's date is its last day
     if isinstance(data, pd.Series) and data.index.name is None and pd.api.types.is_integer_dtype(data.index):
         # A table's index may only number its rows, but a series' index says where each value belongs.
         return data if data.index.equals(pd.RangeIndex(len(data))) else data.rename_axis(BARE_INDEX)

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 Ints = NDArray[np.int64]
 WEEK = 7
+# The heading of a Series' unnamed index: days, unless the counts or the output say otherwise.
+BARE_INDEX = "day index"
 _EPOCH = "1970-01-01"
 _COUNTS_OF_PERIOD = {"week": "weekly", "month": "monthly"}
 
@@ -63,7 +65,7 @@ def counts_weeks(observed: Observed) -> bool:
         return not observed.dates
     gaps, heading = np.diff(np.unique(observed.days)), str(records.date_column or "")
     is_spaced = records.date_column is not None and gaps.size and gaps.min() >= WEEK
-    return not ("day" in heading.lower() or is_spaced)
+    return not (("day" in heading.lower() and heading != BARE_INDEX) or is_spaced)
 
 
 def spans_of(observed: Observed, rows: Ints, days: Floats, start: str | None, *, in_days: bool = True) -> Spans:
@@ -99,6 +101,7 @@ def _weeks(observed: Observed, spans: Spans) -> Spans:
             f"{observed.place(present.at[gaps.argmin() + 1], of_date=True)}: this is {gaps.min():g} day(s) after the "
             "value before it, so the counts are not weekly. Correct the date, or say what they are: counts='daily' "
             "for one day each, or counts='interval' for the days since the value before."
+            + ("" if observed.dates else " If the numbers are of weeks, head their column 'week'.")
         )
     last = days + WEEK - 1 if week_side(observed) == "starting" else days
     return replace(spans, after=last - WEEK, last=last)
@@ -160,8 +163,8 @@ def check(observed: Observed) -> None:
     stated = _COUNTS_OF_PERIOD.get(records.period)
     if stated and counts in _COUNTS_OF_PERIOD.values() and counts != stated:
         raise EpituneError(f"{observed.source} has a row a {records.period}, so its counts are not {counts}.")
-    if counts == "cumulative" and records.is_line_list:
-        raise EpituneError(f"{observed.source} lists cases, which are counted by date. Leave counts='cumulative' out.")
+    if records.is_line_list and counts not in (stated, "daily", "interval"):
+        raise EpituneError(f"{observed.source} lists cases, which are counted by date. Leave counts={counts!r} out.")
     if counts == "interval" and not stated and headings.period_side(str(records.date_column)) == "starting":
         raise EpituneError(
             f"With counts='interval' each date ends its interval, but column {records.date_column!r} of "

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from epitune.calibration.data import doubts
 from epitune.calibration.data.matched import Matched
 from epitune.calibration.data.observed import Observed
-from epitune.calibration.data.sources import BARE_INDEX
-from epitune.calibration.data.spans import Ints, Spans, binomial_over_days, counts_of, days_of, spans_of
+from epitune.calibration.data.spans import BARE_INDEX, Ints, Spans, binomial_over_days, counts_of, days_of, spans_of
 from epitune.calibration.data.steps import SAME_TIME, Picker, has_unit_steps, is_per, times_of
 from epitune.platform.errors import EpituneError, warn
 from epitune.platform.model.outputs import Floats, Output

@@ -56,4 +56,5 @@ class Records:
     mixed: str = ""
     suppressed: int = 0
     is_line_list: bool = False
+    has_times_of_day: bool = False
     is_date_column_given: bool = False
