@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits
 
 from epitune.emulation import Emulator, GaussianProcess, space_filling, spread_out
+from epitune.emulation.diagnostics import missed_variance
 
 FRESH = np.random.default_rng(1).random((400, 3))
 
@@ -56,7 +57,7 @@ def test_new_runs_are_covered_where_noise_is_low_and_where_it_is_high(replicates
     y = runs(x, replicates)
     variances = y.var(axis=1, ddof=1) if replicates > 1 else None
     process = GaussianProcess(x, y.mean(axis=1), replicates=replicates, variances=variances)
-    squares = process.validate(FRESH, runs(FRESH, 1)[:, 0]).z_scores ** 2
+    squares = (runs(FRESH, 1)[:, 0] - process.mean(FRESH)) ** 2 / (process.variance(FRESH) + process.noise(FRESH))
     # Each third has about 100 runs fitted and 133 new.
     for third in (FRESH[:, 0] < 1 / 3, FRESH[:, 0] > 2 / 3):
         assert abs(np.log(squares[third].mean())) < 3 * np.sqrt(2 / 100 + 2 / 133)
@@ -71,12 +72,8 @@ def test_leaving_one_out_is_refitting_without_it():
     assert whole.leave_one_out().variances[0] == pytest.approx(rest.variance(x[:1])[0] + 0.04, rel=1e-2)
 
 
-def test_paths_have_the_mean_and_variance_and_the_gradient_is_the_slope():
+def test_the_gradient_is_the_slope():
     process = GaussianProcess(*noisy())
-    paths = process.paths(400, np.random.default_rng(3))(FRESH)
-    z = (paths - process.mean(FRESH)[:, None]) / np.sqrt(process.variance(FRESH))[:, None]
-    assert np.abs(z.mean(axis=1)).max() < 4.5 / np.sqrt(400)
-    assert z.var() == pytest.approx(1, abs=3 * np.sqrt(2 / 400))
     slopes = [(process.mean(FRESH + step) - process.mean(FRESH - step)) / 2e-4 for step in 1e-4 * np.eye(3)]
     assert process.gradient(FRESH) == pytest.approx(np.transpose(slopes), abs=1e-4)
 
@@ -85,7 +82,7 @@ def test_the_bits_do_not_depend_on_the_threads():
     def everything(threads):
         with threadpool_limits(threads):
             process = GaussianProcess(*noisy(300), tuning_points=150)
-            return np.array([*process.predict(FRESH), process.paths(1, np.random.default_rng(0))(FRESH)[:, 0]])
+            return np.array([*process.predict(FRESH), process.noise(FRESH)])
 
     assert everything(1).tobytes() == everything(4).tobytes()
 
@@ -96,9 +93,24 @@ def test_a_series_keeps_what_its_leading_components_leave_out():
 
     rng, x = np.random.default_rng(4), space_filling(150, 3, seed=0)
     emulator = Emulator(x, curves(x) + rng.normal(size=(150, 40)), components=1, scales=1)
-    check = emulator.validate(FRESH, curves(FRESH) + rng.normal(size=(400, 40)))
-    assert np.mean((emulator.mean(FRESH) - curves(FRESH)) ** 2) < 1
-    assert check.coverage.mean() == pytest.approx(0.95, abs=0.03)
+    errors = emulator.level + emulator.scores(FRESH) @ emulator.loadings - curves(FRESH)
+    assert np.mean(errors**2) < 1
+
+
+def test_residuals_have_a_pattern_at_a_threshold_and_not_on_a_smooth_function():
+    x, y = noisy(300)
+    assert not GaussianProcess(x, y, even_noise=True).leave_one_out().has_pattern
+    assert GaussianProcess(x, 1.0 * (wave(x) > 0.8), even_noise=True).leave_one_out().has_pattern
+
+
+@pytest.mark.parametrize("missed", [0.0, 0.5])
+def test_repeats_measure_the_variance_that_was_missed_apart_from_noise(missed):
+    rng, counts = np.random.default_rng(5), np.resize([2, 1, 1, 1, 1], 400)
+    runs = np.sqrt(missed) * rng.normal(size=(400, 1, 300)) + rng.normal(size=(400, 2, 300))
+    means = np.where(counts[:, None] == 2, runs.mean(axis=1), runs[:, 0])
+    found, errors = missed_variance(means, runs.var(axis=1, ddof=1), counts)
+    assert np.mean(np.abs(found - missed) <= 1.96 * errors) > 0.95 - 3 * np.sqrt(0.05 / 300)
+    assert errors.mean() < np.sqrt(((1 + missed) ** 2 + missed**2) / 80)  # that of the pairs alone
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

@@ -11,7 +11,6 @@ from scipy.special import chdtri, ndtri, stdtr
 from epitune.platform.failures import Mask
 from epitune.platform.model.outputs import Floats
 
-_Z_95 = 1.959964
 # Slices of the predictions in which residuals are averaged, and how often a sound emulator may seem to have a pattern.
 _SLICES, _FEWEST_POINTS_A_SLICE, _FALSE_ALARMS = 10, 15, 1e-3
 
@@ -29,16 +28,6 @@ class Validation:
         return self.values - self.predictions
 
     @property
-    def z_scores(self) -> Floats:
-        """Residuals in their own SDs. Their mean square is near 1 if the emulator knows its error."""
-        return self.residuals / np.sqrt(np.maximum(self.variances, np.finfo(float).tiny))
-
-    @property
-    def coverage(self) -> Floats:
-        """The share of values inside their 95% prediction intervals."""
-        return np.mean(np.abs(self.z_scores) <= _Z_95, axis=0)
-
-    @property
     def has_pattern(self) -> Mask:
         """Whether the residuals' mean depends on the prediction, as where a smooth surface rounds off a threshold.
 
@@ -51,11 +40,6 @@ class Validation:
             t = np.abs(part.mean(axis=0)) / np.sqrt(_variance_of_mean(part) + np.finfo(float).tiny)
             statistic += ndtri(stdtr(len(part) - 1, -t)) ** 2
         return np.asarray(statistic > chdtri(len(slices), _FALSE_ALARMS))
-
-    @property
-    def q2(self) -> Floats:
-        """The share of the values' variance that is predicted. Noise keeps it below 1."""
-        return 1 - np.mean(self.residuals**2, axis=0) / np.maximum(self.values.var(axis=0), np.finfo(float).tiny)
 
 
 def missed_variance(residuals: Floats, variances: Floats, replicates: NDArray[np.int64]) -> tuple[Floats, Floats]:

@@ -9,11 +9,10 @@ gradient as it is formed is many times quicker, in a fraction of the memory: see
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 from scipy.linalg import lapack
 
 from epitune.platform.model.outputs import Floats
@@ -29,7 +28,6 @@ _BELOW, _ABOVE = 16.0, 9.0
 # Tuning ends when a step gains under this much log likelihood for each point.
 _GAIN = 5e-5
 _MOST_STEPS = 40
-_FREQUENCIES = 256
 
 
 @dataclass(frozen=True)
@@ -71,23 +69,6 @@ class Kernel:
 
     def diagonal(self, points: Floats) -> Floats:
         return self.level + self.amplitude + points**2 @ self.slopes
-
-    def prior_paths(self, count: int, rng: np.random.Generator) -> Callable[[Floats], Floats]:
-        """`count` functions drawn from the prior, by random Fourier features (Rahimi and Recht 2007)."""
-        # What data leave uncertain lies in the spectrum's tail, so that is sampled more often and weighted down.
-        strata = (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES
-        scales = np.sqrt(2.5 / special.gammaincinv(2.5, strata**3))
-        frequencies = rng.standard_normal((len(self.slopes), _FREQUENCIES)) * scales / self.lengths[:, None]
-        sizes = strata * np.sqrt(self.amplitude / np.sum(strata**2))
-        cosines, sines = sizes[:, None] * rng.standard_normal((2, _FREQUENCIES, count))
-        slopes = np.sqrt(self.slopes)[:, None] * rng.standard_normal((len(self.slopes), count))
-        levels = np.sqrt(self.level) * rng.standard_normal(count)
-
-        def paths(points: Floats) -> Floats:
-            angles = points @ frequencies
-            return levels + points @ slopes + np.cos(angles) @ cosines + np.sin(angles) @ sines
-
-        return paths
 
 
 def inverse_root(covariance: Floats, noise: Floats) -> Floats:

@@ -149,35 +149,11 @@ class GaussianProcess:
         noise = self._in_blocks(lambda x: model(x, self._combine(x, weights)[:, 0] if model.varies else x), points)
         return self._shaped(noise[:, None] * self.shares)
 
-    @one_thread()
-    def paths(self, count: int, rng: np.random.Generator) -> Callable[[ArrayLike], Floats]:
-        """`count` plausible mean functions, as one function from points to an array over (point, draw[, column]).
-
-        Each is a draw from the prior, corrected by the data (Wilson et al. 2020, ICML), so it costs little more than
-        the mean, at any number of points.
-        """
-        total = count * len(self.shares)
-        prior, sizes = self.kernel.prior_paths(total, rng), np.tile(np.sqrt(self.shares), count)
-        sds = np.sqrt(self._noise + JITTER * self.kernel.diagonal(self._x))
-        noise = sds[:, None] * rng.standard_normal((len(self._x), total))
-        weights = np.tile(self._weights, count) - sizes * self._solve(prior(self._x) + noise)
-
-        def paths(points: ArrayLike) -> Floats:
-            flat = self._in_blocks(lambda x: sizes * prior(x) + self._combine(x, weights), points)
-            return self._shaped(self._level + flat.reshape(len(flat), count, len(self.shares)))
-
-        return paths
-
     def leave_one_out(self) -> Validation:
         """Each value beside its prediction from all the others, with the same kernel (Dubrule 1983)."""
         variances = 1 / self._precisions()[:, None]
         residuals = self._shaped(self._weights * variances)
         return Validation(self.values, self.values - residuals, self._shaped(variances * self.shares))
-
-    def validate(self, points: ArrayLike, values: ArrayLike, replicates: ArrayLike = 1) -> Validation:
-        """New values, each a mean of `replicates` runs, beside their predictions."""
-        noise = (self.noise(points).T / np.asarray(replicates, float)).T
-        return Validation(np.asarray(values, float), self.mean(points), self.variance(points) + noise)
 
     def _precisions(self) -> Floats:
         return np.einsum("ij,ij->j", self._root, self._root)
