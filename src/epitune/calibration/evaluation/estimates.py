@@ -37,7 +37,8 @@ FINEST_SE = 0.12
 RUNS_FOR_RARE_EVENTS = 300
 # Below this many, a fit says what it could have missed.
 _FEW_RUNS = 1000
-_FEWEST = 4
+# Replicates that show a point's noise; that give its SD to an eighth; and for each unit of squared skewness.
+_FEWEST, _FOR_THE_SD, _FOR_SKEW = 4, 32.0, 15.0
 # An SD this small beside the mean is round-off.
 _ROUND_OFF = 1e-11
 _EFFECTIVE = re.compile(r"r_?(eff|e|t)(_.*)?|.*effective.*", re.IGNORECASE)
@@ -59,7 +60,7 @@ def least_replicates(sd: float, skew: float) -> float:
 
     The skewness term is after Cochran (1977). Noise well below the tolerance needs neither.
     """
-    return max(_FEWEST, min(sd, 1.0) * max(32.0, 15 * skew**2))
+    return max(_FEWEST, min(sd, 1.0) * max(_FOR_THE_SD, _FOR_SKEW * skew**2))
 
 
 def rare_event_notes(runs: float) -> list[str]:

@@ -29,9 +29,13 @@ from epitune.calibration.root.sampler import SteppedSampler
 from epitune.platform.errors import EpituneError, show_params
 from epitune.platform.model.space import Factor, accepted, refusal
 
+# A choice that is ruled out never comes back, and each is tested round after round.
 _RULED_OUT_Z = 4.0
 _MOST_LISTED, _MOST_COMBINATIONS = 8, 1000
+# A ratio's denominator may only be rare.
 _RUNS_TO_CALL_UNDEFINED = 1024
+# The share of a budget that is kept for the check.
+_CHECK_SHARE = 0.2
 
 
 class ChoiceRace(SteppedSampler):
@@ -80,7 +84,7 @@ class ChoiceRace(SteppedSampler):
             if all(standings[result].settled for result in running):
                 failure = "The nearest choice is at the edge of the tolerance."
                 break
-            count = int(min(max(done, 4), (self._left - budget / 5) / (width * len(running))))
+            count = int(min(max(done, 4), (self._left - _CHECK_SHARE * budget) / (width * len(running))))
             if count < 2:
                 failure = f"The budget of {budget:,.0f} replicates ran out. Raise budget=, or widen the tolerance."
                 break

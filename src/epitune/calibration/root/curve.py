@@ -16,13 +16,17 @@ import numpy as np
 from epitune.calibration.evaluation.estimates import t95
 from epitune.platform.model.outputs import Floats
 
+# A point is clearly off the target at this many standard errors: dozens are tested, and a mistake costs rounds.
 CLEAR_Z = 3.0
+# In tolerances: keeps the weights finite where no noise is seen.
 LEAST_SD = 0.01
-# A line is trusted to this share of its rise at a distance of `_STRAIGHT_FOR` standard errors, and less beyond.
-_BEND = 0.2
-_STRAIGHT_FOR = 20.0
-_CURVATURE = 0.3
-_MISFIT_Z = 3.5
+# A line is trusted to this share of its rise at a distance of `_STRAIGHT_FOR` standard errors, and less beyond. The
+# square term's prior SD there is `_CURVATURE` of the rise.
+_BEND, _CURVATURE, _STRAIGHT_FOR = 0.2, 0.3, 20.0
+# While some point misfits by this many standard errors, that trust is halved, at most so many times.
+_MISFIT_Z, _MOST_HALVINGS = 3.5, 4
+# Weights and the fit depend on each other, and settle in so many passes.
+_PASSES = 5
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ class Curve:
     def _nearness(self) -> Floats:
         """Weights that pick out the points near the root, whose noise stands for the noise there."""
         weights = self.replicates / self.replicates.sum()
-        for _ in range(8):
+        for _ in range(_PASSES):
             variance = max(float(weights @ self.sds**2), self.least_sd**2)
             distance = self.rising**2 + CLEAR_Z**2 * variance / self.replicates
             weights = (distance.min() / distance) ** 1.5
@@ -114,7 +118,7 @@ class Curve:
         width = self.positions[high] - self.positions[low]
         slope = max(self.rising[high] - self.rising[low], self.errors[low] + self.errors[high]) / width
         position = allowed(self._crossing())
-        for doublings in range(5):
+        for doublings in range(_MOST_HALVINGS + 1):
             line, misfit = self._refitted(position, slope, _BEND * 2**doublings, allowed)
             if misfit < _MISFIT_Z:
                 break
@@ -145,7 +149,7 @@ class Curve:
         se = self.sd / math.sqrt(self.replicates[low : high + 1].sum())
         # A point that is plainly far from the root's level is so, however gentle the slope that is assumed.
         seen = np.abs(self.rising - np.clip(0.0, self.rising[low], self.rising[high])) - CLEAR_Z * self.errors
-        for step in range(5):
+        for step in range(_PASSES):
             distances = self.positions - position
             rises = np.maximum(np.abs(slope * distances), seen)
             # A weak response, whose whole range is a few standard errors, may still bend within that range.
@@ -166,7 +170,7 @@ class Curve:
             level, fitted = coefficients[:2] * units
             line = Line(position, float(level), float(fitted), covariance[:2, :2] * np.outer(units, units))
             misfit = float(np.max(np.abs(self.misses - design @ coefficients) / np.sqrt(own_variances + slack)))
-            if fitted <= 0 or step == 4:
+            if fitted <= 0 or step == _PASSES - 1:
                 break
             slope, se = fitted, line.se
             position = allowed(min(max(position - level / fitted, self.positions[low]), self.positions[high]))

@@ -4,22 +4,32 @@ from __future__ import annotations
 
 import numpy as np
 
-from epitune.calibration.evaluation.estimates import least_replicates
-from epitune.calibration.root.curve import Curve, isotonic
+from epitune.calibration.evaluation.estimates import Z95, least_replicates
+from epitune.calibration.root.curve import CLEAR_Z, Curve, isotonic
 from epitune.calibration.root.response import SAME_SEEDS, Response, Steps
 from epitune.platform.errors import EpituneError
 from epitune.platform.model.outputs import Floats
 
+# Enough to show a turn within a quarter of the range. A formula costs nothing, so it is looked at more closely.
 _POINTS, _POINTS_OF_A_FORMULA = 9, 33
-_PILOT = 3
-# The most of a budget that the scan takes.
-_SHARE = 0.6
+# The fewest replicates that show noise and its skew, and the most by which a round multiplies them.
+_PILOT, _GROWTH = 3, 8.0
+# The most of a budget that the scan takes; and once the shape is plain, of the budget and of the floor.
+_SHARE, _SHARE_IF_PLAIN, _SHARE_OF_THE_FLOOR = 0.6, 1 / 8, 0.05
 LEAST_BUDGET = 8
-_EFFECT_Z, _TURN_Z, _SUSPECT_Z = 4.5, 4.0, 2.8
-# A dip smaller than this share of the whole rise is let pass, unless it crosses the target again.
-_SLIGHT_DIP = 0.2
-_LEAST_TO_REFUSE = 16
-_LEAST_TO_CALL_CONSTANT = 256
+# These are high because the largest of 36 differences is tested, round after round. A suspected turn gets more
+# replicates, so many times.
+_EFFECT_Z, _TURN_Z, _SUSPECT_Z, _SECOND_LOOKS = 4.5, 4.0, 2.8, 3
+# A response whose whole rise is this many standard errors gets no plainer.
+_PLAIN_Z = 60.0
+# A dip matters if it exceeds the tolerance's whole width, and either this share of the rise or crosses the target.
+_WIDTH, _SLIGHT_DIP = 2.0, 0.2
+# Replicates a point before a refusal: of any kind; of a flat response; of identical runs; of an event or a denominator
+# that is never seen, which may only be rare.
+_LEAST_TO_REFUSE, _LEAST_TO_CALL_FLAT, _LEAST_TO_CALL_CONSTANT = 16, 64, 256
+_LEAST_TO_CALL_ZERO, _LEAST_TO_CALL_UNDEFINED = 1024, 4096
+# A flat response is refused once it is this many standard errors from the target, or known to this many tolerances.
+_FAR_Z, _FLAT_SE = 10.0, 0.75
 
 
 def scan(response: Response) -> Steps[list[str]]:
@@ -33,9 +43,9 @@ def scan(response: Response) -> Steps[list[str]]:
         yield response.at(positions, [wanted - done] * len(positions), "scan")
         done = wanted
         if len(response.points) < 2:
-            if done >= min(4096, affordable):
+            if done >= min(_LEAST_TO_CALL_UNDEFINED, affordable):
                 raise _undefined(response)
-            wanted = int(min(8 * done, affordable))
+            wanted = int(min(_GROWTH * done, affordable))
             continue
         shape = _Shape(response)
         certain = not response.random or (shape.noiseless and shape.span > 0)
@@ -45,15 +55,16 @@ def scan(response: Response) -> Steps[list[str]]:
             if done >= _LEAST_TO_REFUSE and not compared and response.left > 4 * _LEAST_TO_CALL_CONSTANT:
                 compared = True
                 yield from _refuse_if_runs_are_identical(response)
-            need = (4.0 if shape.effect_z < 2.5 and shape.curve.errors.min() > 4 else 2.0) * done
+            far_to_go = shape.effect_z < _EFFECT_Z / 2 and shape.curve.errors.min() > 2 * _WIDTH
+            need = (4.0 if far_to_go else 2.0) * done
         elif shape.turn_z >= _TURN_Z and (certain or done >= _LEAST_TO_REFUSE):
             raise _not_monotone(response, *shape.turn)
-        elif shape.turn_z >= _SUSPECT_Z and suspicions < 3:
+        elif shape.turn_z >= _SUSPECT_Z and suspicions < _SECOND_LOOKS:
             suspicions, need = suspicions + 1, 3.0 * done
         else:
-            # A twentieth of the whole job, in all; but the noise at the root is still a rough guess.
-            share = (1.96 * shape.curve.sd) ** 2 / (20 * len(positions))
-            need = min(share, 8.0 * done, budget / (8 * len(positions)), shape.enough(done))
+            # The noise at the root is still a rough guess.
+            in_all = min(_SHARE_OF_THE_FLOOR * (Z95 * shape.curve.sd) ** 2, _SHARE_IF_PLAIN * budget)
+            need = min(in_all / len(positions), _GROWTH * done, shape.enough(done))
             need = need if need > 2 * done else done
         wanted = int(min(need, affordable))
     return shape.notes()
@@ -83,7 +94,7 @@ class _Shape:
         z = (misses[:, None] - misses) / np.hypot(errors[:, None], errors)
         self._drop_z, self.effect_z = np.triu(z), max(float(z.max()), _trend_z(misses, errors))
         crosses_back = (misses > 2 * errors)[:, None] & (misses < -2 * errors)
-        matters = (self._drops > 2) & (crosses_back | (self._drops > _SLIGHT_DIP * self.span))
+        matters = (self._drops > _WIDTH) & (crosses_back | (self._drops > _SLIGHT_DIP * self.span))
         self.turn_z = float(np.max(self._drop_z * matters))
         start, end = np.unravel_index(np.argmax(self._drops * matters * (self._drop_z >= _TURN_Z)), z.shape)
         self.turn = int(start), int(end)
@@ -93,24 +104,24 @@ class _Shape:
 
     def enough(self, done: int) -> float:
         """Replicates a point beyond which the shape gets no plainer, as when the target is far out of reach."""
-        return done * (60 * float(np.median(self._errors)) / max(self.span, 1e-300)) ** 2
+        return done * (_PLAIN_Z * float(np.median(self._errors)) / max(self.span, 1e-300)) ** 2
 
     def flat_for_sure(self, done: int) -> bool:
         """Whether the whole range stays far from the target, or is known about as well as the tolerance asks."""
         curve = self.curve
-        if done < (_LEAST_TO_CALL_CONSTANT * 4 if self.span == 0 else _LEAST_TO_CALL_CONSTANT / 4):
+        if done < (_LEAST_TO_CALL_ZERO if self.span == 0 else _LEAST_TO_CALL_FLAT):
             return self.span == 0 and curve.misses[0] != self._miss_of_zero() and done >= _LEAST_TO_REFUSE
-        if done < 15 * np.max(curve.skews**2):
+        if done < least_replicates(1, np.abs(curve.skews).max()):
             return False
-        far = np.all(curve.misses > 1 + 10 * self._errors) or np.all(curve.misses < -1 - 10 * self._errors)
-        return bool(far or self._errors.max() < 0.75)
+        far = np.all(curve.misses > 1 + _FAR_Z * self._errors) or np.all(curve.misses < -1 - _FAR_Z * self._errors)
+        return bool(far or self._errors.max() < _FLAT_SE)
 
     def _miss_of_zero(self) -> float:
         return -self._response.direction * self._response.estimator.value / self._response.estimator.tolerance
 
     def notes(self) -> list[str]:
         dips = self._drops * (self._drop_z >= _TURN_Z)
-        if dips.max() <= 2:
+        if dips.max() <= _WIDTH:
             return []
         response = self._response
         start, end = (response.points[index] for index in np.unravel_index(np.argmax(dips), dips.shape))
@@ -154,7 +165,8 @@ def _no_effect(response: Response) -> EpituneError:
     else:
         seen = f"it is {response.describe(points[0])} and {response.describe(points[-1])}, with only noise between"
     near = any(
-        abs(point.estimate.mean - estimator.value) < estimator.tolerance + 3 * point.estimate.se for point in points
+        abs(point.estimate.mean - estimator.value) < estimator.tolerance + CLEAR_Z * point.estimate.se
+        for point in points
     )
     outcome = "does not determine it" if near else "is out of reach"
     return EpituneError(
