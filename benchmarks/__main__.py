@@ -12,7 +12,7 @@ NAMES = (
     *("wide_pool", "designs", "reuse"),
     *("calibration_accuracy", "posterior", "sobol_series", "emulation"),
 )
-WITH_PEERS = ("throughput", "calibration_speed", "posterior")
+WITH_PEERS = ("throughput", "calibration_speed", "calibration_accuracy", "posterior")
 
 
 def main(names: list[str]) -> None:

@@ -1,98 +1,68 @@
-"""Epitune's search against Optuna's TPE on squared error, at equal replicates."""
+"""Runs, rounds and accuracy for one target, beside Optuna's GP and TPE samplers on the same runs."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import optuna
+from optuna.samplers import BaseSampler, GPSampler, TPESampler
 
-import epitune as et
-from epitune.calibration.calibrate import calibrate
-from epitune.platform.model.seeds import stream_key
-from epitune.platform.runner import Point, Runner, Runs
-
-SEEDS = 40
-TPE_TRIALS = (30, 100)
-R0, TOLERANCE, DISPERSION = 2.5, 0.025, 0.5
-FLOOR = (1.96 / TOLERANCE) ** 2 * (R0 + R0**2 / DISPERSION)
-
-
-class Problem(NamedTuple):
-    r0: Callable[[float], float]
-    beta: tuple[float, float]
-
+from benchmarks.measure import table
+from epitune.calibration.evaluation.axes import Axis
+from epitune.platform.model.space import Factor
+from tests.calibration.known_models import CURVED
+from tests.calibration.root.held_out import HELD_OUT
+from tests.calibration.root.problems import RARE_LARGE_EVENT, SPARSE_RATIO, Problem, problem_of
 
 PROBLEMS = {
-    "10 (1 − exp(−β))": Problem(lambda beta: -10 * np.expm1(-beta), (0.01, 2.0)),
-    "β²": Problem(lambda beta: beta**2, (0.2, 5.0)),
+    "Overdispersed offspring": problem_of(CURVED["offspring"]),
+    "Sparse ratio": SPARSE_RATIO,
+    "Rare large event": RARE_LARGE_EVENT,
+    "90% quantile of peak beds": HELD_OUT["90% quantile of peak beds"],
 }
+SEEDS = 20
+# The GP's own cost is seconds a study, so it gets fewer seeds.
+PEERS: dict[str, tuple[type[BaseSampler], int]] = {"GP": (GPSampler, 5), "TPE": (TPESampler, SEEDS)}
+TRIALS = 30
 
 
-def offspring(rng: np.random.Generator, mean: float, size: int | None) -> Any:
-    return rng.negative_binomial(DISPERSION, DISPERSION / (DISPERSION + mean), size)
-
-
-class DrawnAtOnce(Runner):
-    """A runner that draws all of a point's replicates in one call, so that many seeds are quick."""
-
-    def __init__(self, seed: int, problem: Problem) -> None:
-        super().__init__(seed)
-        self.problem = problem
-
-    def execute(self, model: Any, points: Sequence[Point], outputs: Any, keep_going: bool) -> Runs:
-        draws = []
-        for point in points:
-            rng = np.random.default_rng([stream_key(self.seed, point.stream), point.replicates.start])
-            draws.append(offspring(rng, self.problem.r0(point.params["beta"]), len(point.replicates)))
-        return Runs(model, points, {"r0": np.concatenate(draws).astype(float)})
-
-
-def by_epitune(problem: Problem, seed: int) -> tuple[float, int]:
-    """The fitted value, and the replicates spent, the fresh check included."""
-
-    @et.simulator
-    def index_case(rng: np.random.Generator, beta: float = 1.0) -> dict[str, float]:
-        return {"r0": offspring(rng, problem.r0(beta), None)}
-
-    fit = calibrate(DrawnAtOnce(seed, problem), index_case, vary={"beta": problem.beta}, target=et.R0(R0, TOLERANCE))
-    return fit.params["beta"], fit.replicates
-
-
-def by_tpe(problem: Problem, seed: int, trials: int, replicates: int) -> float:
-    """The best trial, where each has an equal share of the replicates."""
-    rng = np.random.default_rng([seed, trials])
+def by_peer(problem: Problem, sampler: BaseSampler, seed: int, runs: int) -> float:
+    """The best trial by squared error, on the scale that Epitune searches. Trials share the runs equally."""
+    rng, target, axis = np.random.default_rng(seed), problem.target, Axis.of(Factor("x", *problem.range))
 
     def squared_error(trial: optuna.Trial) -> float:
-        mean = problem.r0(trial.suggest_float("beta", *problem.beta))
-        return float((offspring(rng, mean, replicates // trials).mean() - R0) ** 2)
+        drawn = problem.draw(rng, trial.suggest_float("x", axis.low, axis.high, log=axis.log), runs // TRIALS)
+        if target.per:
+            estimate = drawn[0].sum() / max(drawn[1].sum(), 1)
+        else:
+            estimate = np.quantile(drawn, target.quantile) if target.quantile else drawn.mean()
+        return float((estimate - target.value) ** 2)
 
-    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
-    study.optimize(squared_error, n_trials=trials)
-    return float(study.best_params["beta"])
+    study = optuna.create_study(sampler=sampler)
+    study.optimize(squared_error, n_trials=TRIALS)
+    return float(study.best_params["x"])
+
+
+def accuracy(problem: Problem, fitted: Sequence[float]) -> list[str]:
+    misses = (np.array([problem.truth(x) for x in fitted]) - problem.target.value) / problem.target.tolerance
+    return [f"{np.sqrt(np.mean(misses**2)):.2f}", f"{np.sum(np.abs(misses) <= 1)} of {len(misses)}"]
 
 
 def main() -> None:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    print(f"Negative-binomial offspring (k = {DISPERSION}), R0 = {R0} ± {TOLERANCE}, {SEEDS} seeds a row.")
-    print(f"On each seed, TPE gets the replicates that Epitune spent. The floor is {FLOOR:,.0f} replicates.\n")
-    print(
-        "| True R0 | Method | Median replicates / floor | RMS error of R0 | Within tolerance | Epitune's RMS / this |"
-    )
-    print("|---|---|---|---|---|---|")
+    warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+    rows = []
     for name, problem in PROBLEMS.items():
-        fitted, spent = zip(*(by_epitune(problem, seed) for seed in range(SEEDS)), strict=True)
-        methods = {"Epitune": list(fitted)}
-        for trials in TPE_TRIALS:
-            methods[f"TPE, {trials} trials"] = [by_tpe(problem, seed, trials, spent[seed]) for seed in range(SEEDS)]
-        errors = {method: np.array([problem.r0(beta) - R0 for beta in betas]) for method, betas in methods.items()}
-        rms = {method: float(np.sqrt(np.mean(each**2))) for method, each in errors.items()}
-        for method, each in errors.items():
-            print(
-                f"| {name} | {method} | {np.median(spent) / FLOOR:.2f} | {rms[method]:.4f} "
-                f"| {np.mean(np.abs(each) <= TOLERANCE):.0%} | {rms['Epitune'] / rms[method]:.2f} |"
-            )
+        fits = [problem.fit(seed) for seed in range(SEEDS)]
+        runs, rounds = np.median([(fit.replicates, fit.rounds) for fit in fits], axis=0)
+        fitted = [fit.params["x"] for fit in fits]
+        rows.append([name, "Epitune", f"{runs:,.0f}", f"{rounds:.0f}", *accuracy(problem, fitted)])
+        for peer, (sampler, seeds) in PEERS.items():
+            fitted = [by_peer(problem, sampler(seed=seed), seed, fits[seed].replicates) for seed in range(seeds)]
+            rows.append(["", peer, "The same", str(TRIALS), *accuracy(problem, fitted)])
+    table(("Problem", "Method", "Median runs", "Rounds", "RMS miss, in tolerances", "Within tolerance"), rows)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 import epitune as et
 from epitune.calibration.calibrate import calibrate
@@ -28,6 +28,16 @@ class Problem:
 
         return et.simulator(known)
 
+    @property
+    def floor(self):
+        """(1.96 SD / tolerance)², with one run's SD at the root from a million draws. NaN for a quantile."""
+        value, rng = self.target.value, np.random.default_rng(0)
+        if self.target.quantile:
+            return np.nan
+        drawn = self.draw(rng, optimize.brentq(lambda x: self.truth(x) - value, *self.range), 10**6)
+        sd = np.std(drawn[0] - value * drawn[1]) / np.mean(drawn[1]) if self.target.per else np.std(drawn)
+        return (1.96 * sd / self.target.tolerance) ** 2
+
     def fit(self, seed, **options):
         return calibrate(VectorRunner(seed), self.model, vary={"x": self.range}, target=self.target, **options)
 
@@ -38,6 +48,11 @@ class Problem:
     def covers(self, fit):
         low, high = sorted(self.truth(end) for end in fit.interval["x"])
         return low <= self.target.value <= high
+
+
+def problem_of(case):
+    target = et.Target("y", case.mean(case.root), case.tolerance)
+    return Problem(lambda rng, x, size: case.draw(rng, case.mean(x), size), case.mean, case.range, target)
 
 
 def two_generations(k):

@@ -28,7 +28,7 @@ def test_fits_are_within_tolerance_and_intervals_cover_at_little_above_the_floor
     within, covered, cost = case.score([case.fit(seed) for seed in range(count)])
     print(f"\n{name}: {within:.1%} within tolerance, {covered:.1%} covered, median cost {cost:.2f} floors")
     assert round(min(within, covered) * count) >= least_successes(count, promised_at=200)
-    assert cost <= 2.5
+    assert cost <= sized(2.1, 1.8)  # the median of 12 costs has a standard error of 0.1
 
 
 @pytest.mark.parametrize("name", HARD)
@@ -42,12 +42,16 @@ def test_awkward_responses_are_solved(name):
     assert round(min(within, covered) * count) >= least_successes(count, promised_at=200)
 
 
-def test_an_unlucky_early_point_does_not_pin_the_search_to_the_brackets_end():
-    """On this seed a small scan point beside the root reads far too low."""
-    case = CURVED["logistic event"]
-    fit = case.fit(43)
+@pytest.mark.parametrize("seed", range(3))
+def test_an_unlucky_point_of_the_scan_does_not_pin_the_search_to_it(seed):
+    def unlucky(rng, x, size):
+        is_first_look = x == 2 and size == 3
+        return rng.normal(x + 5 * is_first_look, 1, size)
+
+    fit = calibrate(VectorRunner(seed), model_of(unlucky), vary={"x": (0, 8)}, target=et.Target("y", 2.7, 0.05))
     assert fit.converged
-    assert abs(case.misses([fit])) < SURELY * case.tolerance
+    assert abs(fit.params["x"] - 2.7) < SURELY * 0.05
+    assert fit.rounds <= 16
 
 
 def test_the_check_is_on_fresh_seeds_and_every_replicate_is_counted():

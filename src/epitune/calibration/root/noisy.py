@@ -47,6 +47,8 @@ _NEAR, _CENTRED = 2.5, 0.05
 _WIDE_SDS, _NARROWEST, _WIDEST = 5.0, 3.0, 20.0
 # A point that narrows the bracket gets at most this share of the floor, since it says little about the root's place.
 _NARROWING_SHARE = 1 / 16
+# An end of the bracket is run again once the points inside it get this many times its replicates.
+_STALE = 3.0
 # A refusal is final, so it takes more evidence than `CLEAR_Z`.
 _OUT_OF_REACH_Z = 4.0
 # A refusal quotes the ends of the reachable range to this share of their size, if that takes at most so many runs.
@@ -188,8 +190,8 @@ class _State:
         return "refine", *self._refining()
 
     def _can_narrow(self) -> bool:
-        """Not once a point inside the bracket is itself known to the tolerance: the response may be flat there."""
-        return not self.closed and not np.any(self.curve.errors[self.low + 1 : self.high] <= 0.5)
+        """Not once the points inside the bracket are known to the tolerance: the response may be flat there."""
+        return not self.closed and np.sum(self.curve.errors[self.low + 1 : self.high] ** -2.0) < _GOAL_SE**-2
 
     def _narrowing(self, nearer_end: float) -> tuple[list[float], list[int]]:
         curve = self.curve
@@ -200,6 +202,8 @@ class _State:
         count = max(2, min(max(to_tell_apart, more_than_before), _NARROWING_SHARE * self.floor))
         if curve.sd < 1:
             positions.append(self.line.position)
+        # An end that few runs put there may be luck, and the bracket would then close in on it for ever.
+        positions += [curve.positions[end] for end in (self.low, self.high) if curve.replicates[end] < count / _STALE]
         return positions, [math.ceil(count)] * len(positions)
 
     def _refining(self) -> tuple[list[float], list[int]]:
