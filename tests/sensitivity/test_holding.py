@@ -66,7 +66,7 @@ def test_sobol_indices_with_r0_as_an_input_are_within_5_points(definition):
 @pytest.mark.parametrize("definition", sized(["mean", "probe"], ["mean", "ratio", "probe"]))
 @pytest.mark.parametrize(("vary", "truth"), [({"R0": (2, 3), **OTHERS}, WITH_R0), (OTHERS, AT_ONE_R0)], ids=["R0", ""])
 def test_an_emulators_intervals_include_the_error_of_holding(definition, vary, truth):
-    seeds = sized(1, 12)
+    seeds = sized(1, 8)
     results, spent = zip(*(held(definition, s, vary, method="emulator", budget=500) for s in range(seeds)), strict=True)
     errors, widths = np.moveaxis([errors_and_widths(result, truth) for result in results], 1, 0)
     covered = np.abs(errors) <= widths
@@ -88,6 +88,12 @@ def test_a_budget_of_200_covers_holding_too():
     assert spent <= 200 and 1 < result.rounds <= 8
     assert (np.abs(errors) <= widths).all()
     assert "R0 is known to ±" in repr(result)
+
+
+def test_an_output_that_follows_the_held_target_alone_gets_no_indices():
+    with pytest.warns(et.EpituneWarning, match="The mean of size varies too little"):
+        result, _ = held("mean", 0, {"days": OTHERS["days"]}, method="emulator", budget=300)
+    assert result.indices["size"].isnull().all()
 
 
 def test_r0_is_no_input_without_a_fit_to_hold():

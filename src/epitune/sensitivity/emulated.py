@@ -103,21 +103,21 @@ class EmulatedOutput:
         return means, errors
 
     def holding_errors(self) -> dict[str, Floats]:
-        """The RMS change in each index, over plausible errors in what the held targets were taken to be."""
+        """The RMS change in each index over plausible errors in the held targets, and the variance that those add."""
         if not self._design.held:
             return dict.fromkeys(_MEASURES, np.zeros((1, 1)))
         rng, rows = self._problem.rng("holding"), self._fitted[:_POINTS_OF_HOLDING]
-        roots = [each.error_root[rows] for each in self._design.held.values()]
-        draws = [root @ rng.standard_normal((root.shape[1], _DRAWS_OF_HOLDING)) for root in roots]
-        features = self._features(self._design.unit[rows])
-        errors = [GaussianProcess(features, each, even_noise=True) for each in draws]
         samples = saltelli_points(self._problem, _SAMPLES_OF_HOLDING)
-        features = self._features(samples.reshape(-1, samples.shape[2]))
-        misses = np.stack([each.mean(features) for each in errors], axis=-1).reshape(
-            *samples.shape[:2], -1, len(errors)
-        )
-        plain, *moved = (self._shares(samples, each) for each in (0 * misses[:, :, 0], *np.moveaxis(misses, 2, 0)))
-        return {name: np.sqrt(np.mean([(each[name] - plain[name]) ** 2 for each in moved], axis=0)) for name in plain}
+        known, wanted = (self._features(u) for u in (self._design.unit[rows], samples.reshape(-1, samples.shape[2])))
+        by_target = []
+        for target in self._design.held.values():
+            draws = target.error_root[rows] @ rng.standard_normal((target.error_root.shape[1], _DRAWS_OF_HOLDING))
+            by_target.append(GaussianProcess(known, draws, even_noise=True).mean(wanted).T)
+        misses = np.stack(by_target, axis=-1).reshape(_DRAWS_OF_HOLDING, *samples.shape[:2], -1)
+        plain, *moved = (self._shares(samples, each) for each in (0 * misses[0], *misses))
+        found = {name: np.sqrt(np.mean([(each[name] - plain[name]) ** 2 for each in moved], axis=0)) for name in plain}
+        changes = np.array([self._predict(samples[:, 0], each[:, 0]) for each in misses]) - self._predict(samples[:, 0])
+        return found | {"variance": changes.var(axis=1).mean(axis=0)}
 
     def _shares(self, samples: Floats, misses: Floats) -> dict[str, Floats]:
         found = self._moments(samples, misses)

@@ -36,6 +36,8 @@ _FEWEST_RUNS, _FEWEST_RUNS_AN_INPUT = 30, 3
 # The share of the variance that a good fit may miss. What is missed in a pattern, as at a threshold, biases the indices
 # by about as much. What is missed for want of runs falls as the process expects, and moves them far less.
 _MOST_MISSED_IN_A_PATTERN, _MOST_MISSED = 0.05, 0.25
+# A variance counts if it is this many times what errors alone would give: twice their SD.
+_OVER_ERRORS = 4
 
 
 def design(problem: Problem, samples: int, replicates: int) -> Design:
@@ -69,7 +71,9 @@ def analyse(problem: Problem, design: Design, response: Response) -> Estimate:
     missed = expected + weight * (measured - expected)
     unexpected, signal = np.maximum(missed - expected, 0), known["variance"] + missed
     found, z, scatter = {}, critical_value(np.inf), divide(output.scatter(), signal)
-    holding = output.holding_errors()
+    holding, is_defined = output.holding_errors(), output.predicts()
+    if design.held:  # an output may follow the held target alone, and so be predicted with nothing to share out
+        is_defined &= known["variance"] > _OVER_ERRORS * (output.scatter() * len(problem.factors) + holding["variance"])
     for name in ("S1", "ST", "S2"):
         part = np.nan_to_num(divide(unknown[name], expected)).clip(0, 1)
         index = divide(known[name] + part * missed, signal).clip(0, 1)
@@ -78,8 +82,8 @@ def analyse(problem: Problem, design: Design, response: Response) -> Estimate:
         unplaced = unexpected * np.maximum(part, 1 - part) + (missed - unexpected) * np.sqrt(part * (1 - part))
         variance = from_noise + from_missed + integration_errors[name] ** 2 + holding[name] ** 2
         conf = z * np.sqrt(variance) + divide(unplaced, signal)
-        found[name], found[f"{name}_conf"] = np.where(output.predicts(), [index, conf], np.nan)
-    share = np.where(output.predicts(), divide(np.array([missed, z * error]), signal), np.nan)
+        found[name], found[f"{name}_conf"] = np.where(is_defined, [index, conf], np.nan)
+    share = np.where(is_defined, divide(np.array([missed, z * error]), signal), np.nan)
     return Estimate(
         found,
         second_order={name: by_pair(problem, found[name]) for name in with_conf("S2") if problem.second_order},
@@ -88,7 +92,7 @@ def analyse(problem: Problem, design: Design, response: Response) -> Estimate:
         main_effect=output.main_effects(),
         missed=share,
         misfit=share[0] / np.where(output.has_pattern(), _MOST_MISSED_IN_A_PATTERN, _MOST_MISSED),
-        holding_error=z * np.maximum(holding["S1"], holding["ST"]).max(axis=0),
+        holding_error=np.where(is_defined, z * np.maximum(holding["S1"], holding["ST"]).max(axis=0), np.nan),
     )
 
 
