@@ -1,111 +1,89 @@
-"""Accuracy and simulations spent on two conjugate models, beside pyABC's.
+"""The runs, rounds and accuracy of posteriors, beside pyABC's on the same budgets.
 
-pyABC has no rule of its own for when a distance is small enough. On the whole series it gets as many simulations as
-Epitune spent. Given the sufficient statistic by hand, it stops at half that statistic's standard error.
+With the argument `held-out`, Epitune alone on the problems that were written after it was tuned, which takes minutes.
+
+pyABC gets a population of a tenth of the budget, up to 400. It stops after the generation in which it passes the
+budget, so it spends more. Each generation counts as one round, as does its first sample of the prior.
 """
 
 from __future__ import annotations
 
 import logging
+import sys
 import tempfile
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import warnings
+from typing import Any
 
 import numpy as np
-import pyabc
-from scipy import stats
 
 import epitune as et
-from epitune.platform.model.outputs import Floats
+from benchmarks.measure import table
+from tests.calibration.posterior import held_out, problems
+from tests.calibration.posterior.problems import Problem
 
-PARTICLES, SEEDS, DAYS = 400, (1, 2), 20
-
-
-class Result(NamedTuple):
-    mean: float
-    sd: float
-    simulations: int
+HEADERS = "Problem", "Budget", "Method", "Runs", "Rounds", "Worst mean, in exact SDs", "SD over exact SD", "Converged"
 
 
-@et.simulator
-def steady(rng: np.random.Generator, rate: float = 1.0) -> dict[str, Any]:
-    return {"y": np.full(DAYS, rate)}
+def accuracy(problem: Problem, draws: Any) -> tuple[str, str]:
+    errors, ratios = problem.errors(draws)
+    return f"{np.abs(errors).max():.2f}", f"{ratios.min():.2f} to {ratios.max():.2f}"
 
 
-@et.simulator
-def counts(rng: np.random.Generator, rate: float = 1.0) -> dict[str, Any]:
-    return {"y": rng.poisson(rate, DAYS)}
+def by_epitune(problem: Problem, budget: int | None) -> list[Any]:
+    found = problem.solve(budget=budget)
+    method, state = f"Epitune, {found.dataset.attrs['sampler']}", "Yes" if found.converged else "No"
+    return [method, f"{found.replicates:,}", found.rounds, *accuracy(problem, found.samples), state]
 
 
-def by_epitune(model: et.Simulator, observed: et.Observed, seed: int) -> Result:
-    with tempfile.TemporaryDirectory() as folder, et.Study(folder, seed, workers=0, progress=False) as study:
-        found = study.posterior(model, vary={"rate": stats.gamma(2)}, target=observed, particles=PARTICLES)
-    return Result(float(found.samples["rate"].mean()), float(found.samples["rate"].std()), found.replicates)
+def by_pyabc(problem: Problem, budget: int) -> list[Any]:
+    import pyabc
 
-
-def by_pyabc(simulate: Callable[[float], Any], data: Any, seed: int, stop: dict[str, Any], **options: Any) -> Result:
-    np.random.seed(seed)
-    sampler = pyabc.ABCSMC(
-        lambda params: {"y": simulate(params["rate"])},
-        pyabc.Distribution(rate=pyabc.RV("gamma", 2)),
-        population_size=PARTICLES,
-        sampler=pyabc.SingleCoreSampler(),
-        **{"distance_function": pyabc.PNormDistance(p=2), **options},
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        sampler.new(f"sqlite:///{folder}/runs.db", {"y": data})
-        sampler.history.stores_sum_stats = False
-        history = sampler.run(**stop)
-        draws, weights = history.get_distribution()
-        mean = weights @ draws["rate"]
-        return Result(mean, (weights @ (draws["rate"] - mean) ** 2) ** 0.5, history.total_nr_simulations)
-
-
-def compare(data: Floats, seed: int) -> dict[tuple[str, str], Result]:
-    def draw(rate: float) -> Floats:
-        return np.random.poisson(rate, DAYS).astype(float)
+    logging.getLogger("ABC").setLevel(logging.ERROR)
+    np.random.seed(1)
+    rng, observed = np.random.default_rng(1), problem.target
 
     def log_likelihood(x: Any, x_0: Any, **_: Any) -> float:
-        return float((x_0["y"] * np.log(x["y"]) - x["y"]).sum())
+        return float(problems.negative_binomial(x_0["y"], x["y"], observed.dispersion))
 
-    # pyABC's PoissonKernel cuts the simulated rates to whole numbers, which would be unfair to it here.
-    exact = {
-        "distance_function": pyabc.distance.FunctionKernel(log_likelihood, ret_scale=pyabc.distance.SCALE_LOG),
-        "acceptor": pyabc.StochasticAcceptor(),
-        "eps": pyabc.Temperature(),
-    }
-    noise, chance = "Poisson likelihood", "Poisson model, no likelihood"
-    ours = by_epitune(counts, et.Observed("y", data), seed)
-    return {
-        (noise, "Epitune"): by_epitune(steady, et.Observed("y", data, "poisson"), seed),
-        (noise, "pyABC, stochastic acceptor"): by_pyabc(lambda rate: np.full(DAYS, rate), data, seed, {}, **exact),
-        (chance, "Epitune"): ours,
-        (chance, "pyABC, Euclidean distance"): by_pyabc(
-            draw, data, seed, {"max_total_nr_simulations": ours.simulations}
-        ),
-        (chance, "pyABC, given the sufficient statistic"): by_pyabc(
-            lambda rate: draw(rate).mean(), data.mean(), seed, {"minimum_epsilon": (data.mean() / DAYS) ** 0.5 / 2}
-        ),
-    }
+    options = {"distance_function": pyabc.AdaptivePNormDistance(p=1)}
+    if observed.likelihood:
+        kernel = pyabc.distance.FunctionKernel(log_likelihood, ret_scale=pyabc.distance.SCALE_LOG)
+        options = {"distance_function": kernel, "acceptor": pyabc.StochasticAcceptor(), "eps": pyabc.Temperature()}
+    sampler = pyabc.ABCSMC(
+        lambda params: {"y": np.array(problem.model.function(rng, **params)[observed.output], dtype=float)},
+        pyabc.Distribution({name: pyabc.RV("uniform", low, high - low) for name, (low, high) in problem.vary.items()}),
+        population_size=min(budget // 10, 400),
+        sampler=pyabc.SingleCoreSampler(),
+        **options,
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        sampler.new(f"sqlite:///{folder}/runs.db", {"y": np.array(observed.values)})
+        sampler.history.stores_sum_stats = False
+        history = sampler.run(max_total_nr_simulations=budget)
+        draws, weights = history.get_distribution()
+        cost = f"{history.total_nr_simulations:,}", history.n_populations + 1
+    method = "pyABC, stochastic acceptor" if observed.likelihood else "pyABC, adaptive distance"
+    return [method, *cost, *accuracy(problem, draws.iloc[rng.choice(len(draws), 10_000, p=weights)]), ""]
 
 
-def main() -> None:
-    logging.getLogger("ABC").setLevel(logging.ERROR)
-    rows: dict[tuple[str, str], list[tuple[float, float, int]]] = {}
-    for seed in SEEDS:
-        data = np.random.default_rng(seed).poisson(4.0, DAYS).astype(float)
-        exact = stats.gamma(2 + data.sum(), scale=1 / (1 + DAYS))
-        for row, found in compare(data, seed).items():
-            error = abs(found.mean - exact.mean()) / exact.std()
-            rows.setdefault(row, []).append((error, found.sd / exact.std(), found.simulations))
-    print(f"A gamma prior on the rate of {DAYS} counts; {PARTICLES} particles; {len(SEEDS)} data sets.\n")
-    print("| Problem | Method | Worst error of the mean, in exact SDs | SD over exact SD | Mean simulations |")
-    print("|---|---|---|---|---|")
-    for (problem, method), results in rows.items():
-        errors, ratios, simulations = np.array(results).T
-        spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
-        print(f"| {problem} | {method} | {errors.max():.2f} | {spread} | {simulations.mean():,.0f} |")
+def beside_pyabc() -> list[list[Any]]:
+    cases = (problems.weekly_sir, (200, 1000)), (held_out.chain_binomial, (1000, 10_000))
+    return [
+        [make.__name__, f"{budget:,}", *solver(make(), budget)]
+        for make, budgets in cases
+        for budget in budgets
+        for solver in (by_epitune, by_pyabc)
+    ]
+
+
+def on_held_out_problems() -> list[list[Any]]:
+    return [
+        [make.__name__, budget or "Default", *by_epitune(make(), budget)]
+        for make in held_out.PROBLEMS
+        for budget in (None, 500)
+    ]
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", et.EpituneWarning)  # the table says what did not converge
+    table(HEADERS, on_held_out_problems() if sys.argv[1:] == ["held-out"] else beside_pyabc())

@@ -68,17 +68,18 @@ def on_a_grid(vary, log_density, count=200):
 def by_importance(vary, log_likelihood, runs, least_size=400):
     """The moments under uniform ranges, given the log of an unbiased estimate of the likelihood at each point.
 
-    Five short passes fit a Student t to the posterior, and a last one of `runs` points is weighted by it.
+    Eight short passes fit a Student t to the posterior, and a last one of `runs` points is weighted by it.
     """
     rng, (low, high) = np.random.default_rng(0), np.array(list(vary.values())).T
-    proposal = stats.multivariate_t((low + high) / 2, np.diag((high - low) ** 2 / 8), df=5)
-    for count in [runs // 5] * 5 + [runs]:
-        points = proposal.rvs(count, random_state=rng)
-        points = points[((low < points) & (points < high)).all(axis=1)]
-        logs = log_likelihood(points, rng) - proposal.logpdf(points)
+    proposal = stats.multivariate_t(np.full(len(vary), 0.5), np.eye(len(vary)) / 8, df=5)
+    for count in [runs // 5] * 8 + [runs]:
+        shares = proposal.rvs(count, random_state=rng)
+        shares = shares[((shares > 0) & (shares < 1)).all(axis=1)]
+        points = low + shares * (high - low)
+        logs = log_likelihood(points, rng) - proposal.logpdf(shares)
         # Capping the largest weights keeps the early passes wide.
         capped = np.exp(np.minimum(logs - np.sort(logs)[-50], 0))
-        proposal = stats.multivariate_t(capped @ points / capped.sum(), np.cov(points.T, aweights=capped), df=5)
+        proposal = stats.multivariate_t(capped @ shares / capped.sum(), np.cov(shares.T, aweights=capped), df=5)
     weights = np.exp(logs - logs.max())
     assert weights.sum() ** 2 / (weights**2).sum() > least_size
     return moments(vary, points, logs)

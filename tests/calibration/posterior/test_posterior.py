@@ -147,9 +147,10 @@ def test_data_that_scatter_more_than_the_model_are_reported(model, likelihood):
         solve(model, RATE, et.Observed("y", [0, 20] * 10, likelihood), particles=100, budget=5000)
 
 
-def test_a_deterministic_model_with_no_likelihood_is_cautioned():
+@pytest.mark.parametrize("budget", [None, 200])
+def test_a_deterministic_model_with_no_likelihood_is_cautioned(budget):
     with pytest.warns(et.EpituneWarning, match="set by the distance threshold"):
-        found = solve(level, RATE, et.Observed("y", [4.0] * 20), particles=50)
+        found = solve(level, RATE, et.Observed("y", [4.0] * 20), particles=50, budget=budget)
     assert found.samples["rate"].values == pytest.approx(4.0, abs=0.01)
 
 
@@ -210,6 +211,18 @@ def test_an_estimated_dispersion_is_reported_with_its_interval(model, budget):
     assert_near(np.log(found.dataset["noise_draws"].values), stats.norm(mean, sd))
     assert found.to_dict()["noise"]["y"]["interval"][0] < 3 < found.to_dict()["noise"]["y"]["interval"][1]
     assert "dispersion of y" in repr(found)
+
+
+@pytest.mark.parametrize("summaries", [None, lambda run: run["y"]])
+def test_the_least_budget_gives_a_labelled_answer_for_many_parameters(summaries):
+    def sums(rng, **weights):
+        return {"y": 50 * np.cumsum(list(weights.values())) * rng.lognormal(0, 0.2, 6)}
+
+    vary = dict.fromkeys("abcdef", (0.0, 100.0))
+    model, target = et.simulator(sums, params=dict.fromkeys(vary, 1.0)), et.Observed("y", [50, 99, 151, 200, 253, 300])
+    with pytest.warns(et.EpituneWarning, match="Raise budget="):
+        found = solve(model, vary, target, budget=100, summaries=summaries)
+    assert (found.converged, found.replicates <= 100) == (False, True)
 
 
 def test_the_users_summaries_are_all_that_is_used():

@@ -51,6 +51,11 @@ def test_an_emulator_that_is_blind_to_a_parameter_is_not_converged(make):
         assert not make().solve(budget=300).converged
 
 
+def test_a_synthetic_likelihood_is_warned_of():
+    with pytest.warns(et.EpituneWarning, match="taken as normal about the emulated mean"):
+        assert problems.whole_number().solve(budget=200).dataset.attrs["summarised"]
+
+
 def test_a_spike_keeps_its_share():
     found = problems.spike().solve(particles=sized(400, 1000))
     near = np.hypot(*(found.samples.to_dataarray().values.T - problems.SPIKE_AT).T) < 0.3

@@ -27,6 +27,11 @@ _KOLMOGOROV = 1.95
 # However few the draws, a larger difference is not called the prior.
 _LARGEST_UNSEEN_SHIFT = 0.15
 
+NO_NOISE = (
+    "The model has no stochastic variation to account for scatter in the data, so the spread of the draws is set by "
+    "the distance threshold, which is the best fit's. For a posterior proper, give Observed a likelihood=."
+)
+
 
 def degeneracy(found: Found) -> Iterator[str]:
     if found.ess < min(_LEAST_ESS, _LEAST_ESS_SHARE * len(found.positions)):

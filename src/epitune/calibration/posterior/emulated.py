@@ -47,6 +47,11 @@ _ROUGH = (
     "The budget ended while the emulator's error was {:.2g} times the noise in the data, so these draws are not the "
     "posterior, and are probably wider. Raise budget=, or narrow the prior."
 )
+_SYNTHETIC = (
+    "With so few runs, the draws rest on summaries of the data, taken as normal about the emulated mean. Where the "
+    "model's stochastic variation is skewed or depends on the parameters, a mean can be off by a posterior SD or more. "
+    "Raise budget= to 10,000 or more to avoid that assumption."
+)
 _UNCHECKED = "Only {} runs at the draws could be compared with the data, too few to check the emulator. Raise budget=."
 
 
@@ -91,7 +96,7 @@ def sample(evidence: Evidence, count: int, runs: int, rng: np.random.Generator) 
         data, comparison = evidence.with_noise(series, typical, rng), Comparison(panel.values, evidence.strands())
         ranks = _ranks(evidence, match, (tried, data), (positions, emulated), typical, rng)
         is_confirmed = not (failures or evidence.scalars) and _confirms(evidence, match, tried, series)
-        if not (failures or is_confirmed):
+        if not (failures or is_confirmed or evidence.lacks_noise):
             failures += _unused_information(prior, tried, *comparison.beside_the_data(data))
         if future.size:
             ahead = continued(prior.features(tried), data, future, prior.features(positions), comparison, rng)
@@ -100,6 +105,7 @@ def sample(evidence: Evidence, count: int, runs: int, rng: np.random.Generator) 
         failures.append(_UNCHECKED.format(len(tried)))
     outcomes = np.hstack([emulated, ahead, _targets(evidence, match, numbers)])
     likelihood = "a synthetic likelihood (Wood 2010)" if is_synthetic else "the likelihood in full"
+    likelihood = "the distance from the data as a likelihood" if evidence.lacks_noise else likelihood
     found = Found(
         positions[:count],
         outcomes[:count],
@@ -113,6 +119,7 @@ def sample(evidence: Evidence, count: int, runs: int, rng: np.random.Generator) 
         ranks,
         summarised=is_synthetic,
         failures=tuple(failures),
+        cautions=(_SYNTHETIC,) * (is_synthetic and not failures),
         remarks=tuple(_remarks(match)),
     )
     return found, is_confirmed
@@ -196,13 +203,7 @@ def _targets(evidence: Evidence, match: DataMatch, numbers: Floats) -> Floats:
 
 
 def _remarks(match: DataMatch) -> Iterator[str]:
-    if match.series.synthetic:
-        yield (
-            "These draws rest on summaries of the data, which are taken as normal about the emulated mean, with the "
-            "scatter of the best fit. They may be off where scatter is skewed or depends on the parameters. Raise "
-            "budget= to 10,000 or more to avoid that assumption."
-        )
-    else:
+    if not match.series.synthetic:
         yield "The draws rest on an emulator of the model's mean, which may miss a narrow second mode."
     if 0 < match.surviving < _NEARLY_ALL:
         yield (

@@ -85,6 +85,11 @@ class Evidence:
         return self.panel is not None and not self.panel.deterministic
 
     @property
+    def lacks_noise(self) -> bool:
+        """Whether some series has neither a likelihood nor stochastic variation to account for its scatter."""
+        return not (self.stochastic or all(each.likelihood for each in self.observed))
+
+    @property
     def has_draws(self) -> bool:
         """Whether there are series, and each has a likelihood whose noise can be drawn."""
         return self.panel is not None and all(matched.likelihood.has_draws for matched in self.panel.series)

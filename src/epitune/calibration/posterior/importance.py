@@ -153,7 +153,7 @@ class _Population:
         for distance, limit in self._limits:
             near = near[distance(near) <= limit]
         self._near = self._joined(self._near, near)
-        if len(self._near) < _LEAST_SIZE / 10:
+        if len(self._near) < min(_LEAST_SIZE / 10, count / 2):
             raise EpituneError(f"Only {len(self._near)} of {count:,} runs have finite values and summaries.")
         if self._may_be_exact:
             logs = np.maximum(evidence.log_likelihood(rows.outcomes, self._sizes(rows.scores)), IMPOSSIBLE)

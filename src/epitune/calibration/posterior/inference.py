@@ -139,7 +139,8 @@ def _result(evidence: Evidence, found: Found, rng: np.random.Generator) -> Poste
     names, tests = [factor.name for factor in prior.factors], effective_size(found.ranks.weights)
     parts = [dataset.parameters_dataset(prior.factors, draws, prior_draws), dataset.stages_dataset(found.stages)]
     parts.append(checked := dataset.coverage_dataset(found.ranks))
-    failures, cautions, remarks = [*found.failures, *checks.degeneracy(found)], [*found.cautions], [*found.remarks]
+    failures, remarks = [*found.failures, *checks.degeneracy(found)], [*found.remarks]
+    cautions = [*found.cautions, *[checks.NO_NOISE] * evidence.lacks_noise]
     if not failures:
         failures += coverage.miscoverage(names, checked, tests)
     if evidence.scalars:
@@ -149,7 +150,7 @@ def _result(evidence: Evidence, found: Found, rng: np.random.Generator) -> Poste
         typical = np.median(sizes, axis=0).tolist()
         replicated = replicated_data(panel, outcomes.series, typical, rng)
         parts += [series_dataset(panel, outcomes.series, replicated, typical), dataset.noise_dataset(panel, sizes)]
-        if not (found.failures or found.cautions):
+        if not (found.failures or evidence.lacks_noise):
             cautions += checks.misfits(panel, replicated)
     if evidence.horizon is not None:
         parts.append(dataset.forecast_dataset(evidence.horizon.dataset(outcomes.future, "draw")))

@@ -20,10 +20,6 @@ _CLOSE_ENOUGH = 1e-3
 _LEAST_SPARE = 4
 # Fewer particles that arrive are better than many that do not. They are repeated to make up the draws.
 _LEAST_RUNS_A_PARTICLE, _LEAST_PARTICLES = 30, 20
-_NO_NOISE = (
-    "The model has no stochastic variation to account for scatter in the data, so the spread of the draws is set by "
-    "the distance threshold, which is the best fit's. For a posterior proper, give Observed a likelihood=."
-)
 
 
 def sample(evidence: Evidence, count: int, budget: int, rng: np.random.Generator) -> Found:
@@ -69,7 +65,6 @@ def sample(evidence: Evidence, count: int, budget: int, rng: np.random.Generator
         f"The draws were made by sequential Monte Carlo (Del Moral et al. 2006) in {len(sampler.stages) - 1} stages, "
         f"with the {'distance from the data as a ' * bool(bare)}likelihood {power}.",
         failures=tuple(failures),
-        cautions=(_NO_NOISE,) * bool(bare),
     )
     if failures:
         return found

@@ -123,8 +123,8 @@ class DataSampler(HistoryMatching[DataEmulation]):
         estimators = [Estimator(space.model, target) for target in targets if not isinstance(target, Observed)]
         require_calendar(space.model, self._observed)
         series = Series(space.model, outputs_of(self._observed), self._rows)
-        super().__init__(space, Evaluator(runner, estimators, label="observed", series=series), budget, explorer)
         self._log_prior, self.checks = log_prior, log_prior is None
+        super().__init__(space, Evaluator(runner, estimators, label="observed", series=series), budget, explorer)
         if not self.checks:
             self.exploring = BatchSampler.exploring  # with no check, the result rests on the waves' own runs
         self._runs: dict[str, Floats] = {}

@@ -111,7 +111,7 @@ class HistoryMatching(BatchSampler, Generic[E]):
         super().__init__(space.factors, seed=seed, explorer=explorer)
         self.space, self.evaluator, self.budget = space, evaluator, budget
         self._groups = len(evaluator.groups)
-        if budget < (least := min(16 * self._groups * (space.size + 1), _ALWAYS_ENOUGH)):
+        if self.checks and budget < (least := min(16 * self._groups * (space.size + 1), _ALWAYS_ENOUGH)):
             raise EpituneError(f"budget={budget} is too small for these targets and parameters: give at least {least}.")
         self.waves: list[Wave[E]] = []
         self.wide: Wave[E] | None = None

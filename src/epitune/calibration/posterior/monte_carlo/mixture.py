@@ -35,14 +35,16 @@ class Mixture:
         if points is None or rng is None:
             return
         whole = np.atleast_2d(np.cov(points.T)) + 1e-24 * np.eye(dimensions)
-        whole += 1e-10 * np.diag(np.diag(whole))
+        # With fewer distinct points than dimensions, the covariances would be singular.
+        jitter = 1e-10 * np.diag(np.diag(whole))
+        whole += jitter
         root = np.linalg.cholesky(whole)
         white, count = np.linalg.solve(root, points.T).T, max(int(_NEIGHBOURS * len(points)), 4 * dimensions)
         self._centres, self._roots = [points.mean(axis=0)], [math.sqrt(_WIDE) * root]
         for at in rng.choice(len(points), _KERNELS):
             near = points[np.argsort(((white - white[at]) ** 2).sum(axis=1), kind="stable")[:count]] - points[at]
             self._centres.append(points[at])
-            self._roots.append(np.linalg.cholesky(near.T @ near / len(near) + 1e-6 * whole))
+            self._roots.append(np.linalg.cholesky(near.T @ near / len(near) + 1e-6 * whole + jitter))
         local = (1 - _PRIOR_SHARE - _WIDE_SHARE) / _KERNELS
         self._shares = np.array([_PRIOR_SHARE, _WIDE_SHARE, *[local] * _KERNELS])
         self.log_volume = float(np.log(np.diag(root)).sum())
