@@ -150,8 +150,8 @@ def test_data_that_scatter_more_than_the_model_are_reported(model, likelihood):
 @pytest.mark.parametrize("budget", [None, 200])
 def test_a_deterministic_model_with_no_likelihood_is_cautioned(budget):
     with pytest.warns(et.EpituneWarning, match="set by the distance threshold"):
-        found = solve(level, RATE, et.Observed("y", [4.0] * 20), particles=50, budget=budget)
-    assert found.samples["rate"].values == pytest.approx(4.0, abs=0.01)
+        found = solve(level, RATE, et.Observed("y", [3.9, 4.1] * 10), particles=50, budget=budget)
+    assert found.samples["rate"].values == pytest.approx(4.0, abs=5 * 0.1 / np.sqrt(19))
 
 
 def test_a_target_out_of_reach_is_not_converged():

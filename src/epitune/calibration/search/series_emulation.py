@@ -183,7 +183,7 @@ class SeriesEmulation:
         """Series such as a run at each position would give: the emulated mean, and the scatter of a real run."""
         scale = self._each_value
         means = self._fit(np.array([scale(rows).mean(axis=0) for rows in self.runs]))
-        scaled = means.mean(self._region.features(positions))
+        scaled = means.level + means.scores(self._region.features(positions)) @ means.loadings
         if self.stochastic:
             deviations = _deviations([scale(rows) for rows in self._near])
             scaled += rng.choice(deviations, len(positions)) * math.sqrt(len(deviations))
