@@ -24,6 +24,7 @@ def test_a_quick_study_writes_a_report_that_opens(name, tmp_path):
     (page,) = tmp_path.glob("results/*/report.html")
     html = page.read_text(encoding="utf-8")
     steps = re.findall(r'<section id="step-.*?</section>', html, re.DOTALL)
+    steps = [step for step in steps if not step.startswith('<section id="step-fits.')]  # several fits side by side
     assert len(steps) == len([file for file in page.parent.glob("*.nc") if not file.name.endswith(".runs.nc")]) > 0
     assert all(re.search(r'<p class="finding">\w', step) for step in steps)
     assert "Sensitivity of" in steps[-1]

@@ -10,14 +10,17 @@ import xarray as xr
 from scipy.spatial.distance import pdist
 
 from epitune import report
-from epitune.report import canvas
+from epitune.report.drawing import canvas
 from epitune.report.kinds import view
 from tests.report import made_up
 from tests.report.legibility import all_text, faults
 
 LONG = [f"Scenario {number}: lockdown with tracing of household and extended contacts" for number in range(50)]
 SHAPES = {
-    "one run": (lambda: made_up.runs(["only"], replicates=1), ["curves", "map_incidence_by_age"]),
+    "one run": (
+        lambda: made_up.runs(["only"], replicates=1),
+        ["curves", "curves_incidence_by_age", "map_incidence_by_age"],
+    ),
     "no scenarios": (lambda: made_up.runs().drop_dims("age"), ["outputs", "reached", "curves"]),
     "fifty scenarios": (lambda: made_up.runs(LONG).drop_dims("age"), ["outputs", "differences", "curves_incidence"]),
     "choices": (lambda: made_up.runs(LONG[:2], {"mode": LONG[:5]})[["peak", "end"]], ["outputs"]),
@@ -59,7 +62,7 @@ def test_the_check_of_legibility_can_fail():
 def test_a_curve_is_the_median_inside_the_quartiles_with_units_on_both_axes():
     runs = made_up.runs(["a", "b"])[["incidence"]]
     (axes,) = report.plot(runs).axes
-    assert (axes.get_xlabel(), axes.get_ylabel()) == ("Time (days)", "incidence (people/day)")
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("Time (days)", "Incidence (people/day)")
     for line, band, values in zip(axes.lines, axes.collections, runs["incidence"].values, strict=True):
         lower, median, upper = np.percentile(values[:, line.get_xdata()], [25, 50, 75], axis=0)
         assert line.get_ydata() == pytest.approx(median)
@@ -132,7 +135,7 @@ def test_labels_are_never_read_as_mathematics():
     for figure in figures.values():
         figure.savefig(io.BytesIO(), format="pdf")
         assert all(label in all_text(figure) for label in labels[1:])
-    assert "peak ($^$)" in all_text(figures["outputs"])
+    assert "Peak ($^$)" in all_text(figures["outputs"])
 
 
 def test_captions_say_what_was_left_out():
@@ -141,7 +144,8 @@ def test_captions_say_what_was_left_out():
     runs["incidence"][:5, 20:] = np.nan
     (chart,) = view(runs).charts()
     assert "the first 2,000 of 2,500 replicates" in chart.caption
-    assert "Output(pad='zero')" in chart.caption
+    assert "end early" in chart.caption
+    assert "Output(pad='zero')" in chart.advice[0]
 
 
 def test_a_figure_shows_in_a_notebook_and_the_users_settings_stay(tmp_path):

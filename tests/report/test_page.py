@@ -97,7 +97,7 @@ def test_steps_keep_their_order_and_their_own_tables(tmp_path):
     assert list(found) == ["z", "a-b", "a-b-2"]
     for (anchor, words), runs in zip(found.items(), results.values(), strict=True):
         mean = runs["peak"].mean().item()
-        assert f"is {mean:.3g} people/day (95% interval" in words
+        assert f"is {mean:.3g} people/day (95% CI" in words
         assert pd.read_csv(tmp_path / "tables" / f"{anchor}.summary.csv")["mean"].item() == pytest.approx(mean)
 
 
@@ -105,7 +105,7 @@ def test_the_finding_gives_what_the_best_scenario_averts(tmp_path):
     runs = made_up.runs(["none", "masks", "lockdown"])[["infections"]]
     averted = (runs["infections"][0] - runs["infections"][2]).mean().item()
     words = sections(write(tmp_path, save(tmp_path, "runs", runs)))["runs"]
-    assert f"Against “none”, “lockdown” lowers it by {averted:.0f} people (95% interval" in words
+    assert f"Against “none”, “lockdown” lowers it by {averted:.0f} people (95% CI" in words
 
 
 def test_a_step_is_marked_if_its_model_was_edited_since(tmp_path):

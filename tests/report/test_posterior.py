@@ -61,7 +61,7 @@ def test_the_finding_tells_what_the_data_moved_and_what_they_tied():
     assert f"a and b trade off (rank correlation −{-stats.spearmanr(a, 0.3 * noise - a)[0]:.2f})" in finding
     unconverged = view(posterior(converged=0, **parameters)).account()
     assert "credible" not in unconverged.finding
-    assert unconverged.warnings == ["Not converged: do not rely on these draws."]
+    assert unconverged.remarks.warnings == ["Not converged: do not rely on these draws."]
 
 
 @pytest.mark.validation

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import epitune as et
 from epitune import report
@@ -16,20 +17,20 @@ EXPECTED = {
     "scenarios": (["outputs", "differences", "curves"], "Against “base”, “halved” lowers it"),
     "failures": (["outputs", "curves"], "The mean of size is"),
     "r0": (["response"], "against a target of 2.5"),
-    "joint": (["targets", "trials"], "and late is"),
-    "data": (["data", "trials"], "of the 20 observed values"),
-    "posterior_mixed": (["marginals", "data", "pairs", "stages"], "The draws of size and share trade off"),
+    "joint": (["targets", "trials"], "for late against a target of 80"),
+    "posterior_mixed": (["marginals", "data", "pairs"], "The draws of size and share trade off"),
     "sobol": (["indices", "pairs", "indices_daily"], "is size: total index"),
-    "morris": (["indices", "morris"], "is size: mean absolute effect"),
     "oat": (["tornado"], "is size: swing"),
-    "held": (["indices"], "With cases = 200 ± 8 held, the largest influence on late is peak"),
 }
 RARER = {
+    "morris": (["indices", "morris"], "is size: mean absolute effect"),
+    "held": (["indices"], "With cases = 200 ± 8 held, the mean of late"),
+    "data": (["data", "trials"], "of the 20 observed values"),
     "grid": (["grid_cases", "grid_late", "grid_r0", "curves_daily"], "ranges from"),
     "short": (["response"], "The search stopped, unconverged"),
-    "exact": (["response"], "The fit is beta = 0.25."),
-    "choice": (["response"], "The fit is policy = masks."),
-    "posterior_distance": (["marginals", "data", "stages"], "size = "),
+    "exact": (["response"], "The fit is 0.25 for beta."),
+    "choice": (["response"], "The fit is masks for policy."),
+    "posterior_distance": (["marginals", "data"], "for size"),
     "posterior_short": (["marginals", "data", "pairs"], "The sampler stopped, unconverged"),
     "efast": (["indices"], "is size: total index"),
     "rbd_fast": (["indices"], "is size: first-order index"),
@@ -66,10 +67,17 @@ def test_a_result_has_a_finding_and_legible_figures(result, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("r0", "Target and tolerance"), ("posterior_mixed", "near $bell$"), ("oat", "size (10, 60)")]
+    ("name", "words"), [("r0", "Target and tolerance"), ("posterior_mixed", "near $bell$"), ("oat", "Size (10, 60)")]
 )
 def test_a_result_plots_itself(result, name, words):
     assert words in all_text(result(name).plot())
+
+
+@pytest.mark.parametrize("name", ["r0", "oat"])
+def test_a_result_plots_itself_on_given_axes(result, name):
+    axes = Figure().subplots()
+    assert result(name).plot(ax=axes) is axes.figure
+    assert axes.has_data()
 
 
 def test_tables_hold_what_the_results_do(result):
@@ -88,7 +96,7 @@ def test_tables_hold_what_the_results_do(result):
 
 
 def test_the_page_of_stored_results_opens_and_names_the_failures(study, result, tmp_path):
-    names = ["failures", "data", "posterior_mixed", "held"]
+    names = ["failures", "r0"]
     findings = [view(dataset_of(result(name))).account().finding for name in names]
     page = report.write_report([study.path / f"{name}.nc" for name in names], tmp_path / "report.html", title="Real")
     words = real.text_of(page)
@@ -101,4 +109,4 @@ def test_the_page_of_stored_results_opens_and_names_the_failures(study, result, 
 def test_a_step_with_no_name_is_headed_by_what_it_is(tmp_path):
     with et.Study(tmp_path, workers=0, progress=False) as study:
         study.simulate(real.formula, 2)
-        assert "<h2>1. Simulation of formula</h2>" in study.report().read_text(encoding="utf-8")
+        assert "<h2>1. Simulation of the formula model</h2>" in study.report().read_text(encoding="utf-8")

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from epitune import EpituneError, report
-from epitune.report import text
 from epitune.report.simulation import layout
+from epitune.report.wording import text
 from tests.report import made_up
 
 

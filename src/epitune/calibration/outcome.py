@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import abc
 import html
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Table = list[list[str]]
 
@@ -35,11 +39,11 @@ class Outcome(abc.ABC):
         """What to know before using the result."""
         return str(self.dataset.attrs["notes"]).splitlines()
 
-    def plot(self) -> Any:
-        """The main figure, as a Matplotlib object."""
+    def plot(self, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+        """The main figure. With `ax`, it is drawn on your own Matplotlib axes: one for each of its panels."""
         from epitune import report
 
-        return report.plot(self.dataset)
+        return report.plot(self.dataset, ax=ax)
 
     def __repr__(self) -> str:
         lines = [self._headline()]

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 QUANTILES = {"p05": 0.05, "lower_quartile": 0.25, "median": 0.5, "upper_quartile": 0.75, "p95": 0.95}
-_NORMAL_95 = 1.959963984540054
+UNCERTAINTY = {"uncertainty_low": 0.025, "uncertainty_high": 0.975}
+NORMAL_95 = 1.959963984540054
 
 
 def quantiles(values: Floats, shares: Sequence[float]) -> list[Floats]:
@@ -29,25 +30,32 @@ def quantiles(values: Floats, shares: Sequence[float]) -> list[Floats]:
 
 
 def spread(values: Floats) -> dict[str, Floats]:
-    return dict(zip(QUANTILES, quantiles(values, list(QUANTILES.values())), strict=True))
+    shares = QUANTILES | UNCERTAINTY
+    return dict(zip(shares, quantiles(values, list(shares.values())), strict=True))
+
+
+def mean_and_error(values: Floats) -> tuple[Floats, Floats]:
+    """The mean and its standard error."""
+    present = ~np.isnan(values)
+    count = present.sum(axis=-1)
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        mean = np.where(np.isinf(values).any(axis=-1), np.nan, np.sum(values, axis=-1, where=present) / count)
+        variance = np.sum((values - mean[..., None]) ** 2, axis=-1, where=present) / (count - 1)
+        return mean, np.sqrt(variance / count)
 
 
 def mean_and_margin(values: Floats) -> tuple[Floats, Floats]:
     """The mean, and half the width of Student's 95% interval for it."""
     from scipy.special import stdtrit
 
-    present = ~np.isnan(values)
-    count = present.sum(axis=-1)
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        mean = np.where(np.isinf(values).any(axis=-1), np.nan, np.sum(values, axis=-1, where=present) / count)
-        variance = np.sum((values - mean[..., None]) ** 2, axis=-1, where=present) / (count - 1)
-        return mean, stdtrit(count - 1, 0.975) * np.sqrt(variance / count)
+    mean, error = mean_and_error(values)
+    return mean, stdtrit((~np.isnan(values)).sum(axis=-1) - 1, 0.975) * error
 
 
 def wilson_interval(share: Floats, count: Floats) -> tuple[Floats, Floats]:
     """The 95% interval of a proportion. Unlike Student's, it has a width when no run, or every run, had the event."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        weight = _NORMAL_95**2 / count
+        weight = NORMAL_95**2 / count
         centre = (share + weight / 2) / (1 + weight)
         margin = np.sqrt(weight * share * (1 - share) + weight**2 / 4) / (1 + weight)
     return np.clip(centre - margin, 0, share), np.clip(centre + margin, share, 1)
@@ -60,7 +68,7 @@ def paired_shares_interval(change: Floats) -> tuple[Floats, Floats]:
     """
     count = (~np.isnan(change)).sum(axis=-1) + 2
     up, down = (((change == sign).sum(axis=-1) + 1) / count for sign in (1, -1))
-    margin = np.where(count > 2, _NORMAL_95 * np.sqrt((up + down - (up - down) ** 2) / count), np.nan)
+    margin = np.where(count > 2, NORMAL_95 * np.sqrt((up + down - (up - down) ** 2) / count), np.nan)
     return np.clip(up - down - margin, -1, 1), np.clip(up - down + margin, -1, 1)
 
 
@@ -91,3 +99,22 @@ def paired(values: Floats, baseline: Floats, events: bool = False) -> dict[str, 
         "count": both.sum(axis=-1),
         "infinite": infinite.sum(axis=-1),
     }
+
+
+def paired_uncertainty(values: Floats, baseline: Floats) -> dict[str, Floats]:
+    """The central 95% of the paired changes, and the shares of pairs that are strictly lower and strictly higher.
+
+    A time that was not reached is later than any that was, and ties with another such.
+    """
+    both = ~np.isnan(values) & ~np.isnan(baseline)
+    count = both.sum(axis=-1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        change = values - baseline
+        unknown = (both & np.isnan(change)).any(axis=-1)
+        ends = quantiles(change, list(UNCERTAINTY.values()))
+        found = {name: np.where(unknown, np.nan, end) for name, end in zip(UNCERTAINTY, ends, strict=True)}
+        for side, beyond in (("lower", values < baseline), ("higher", values > baseline)):
+            share = beyond.sum(axis=-1) / count
+            low, high = wilson_interval(share, count)
+            found |= {f"probability_{side}": share, f"probability_{side}_low": low, f"probability_{side}_high": high}
+    return found

@@ -8,7 +8,7 @@ import io
 import re
 import uuid
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,9 +17,11 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from epitune import EpituneError, __version__
-from epitune.report import kinds, provenance, stored, text
-from epitune.report.parts import Account, Chart, Table
+from epitune.report import headings, kinds, provenance, stored
+from epitune.report.calibration import several
+from epitune.report.parts import Account, Chart, Remarks, Table
 from epitune.report.spreadsheet import write_csv
+from epitune.report.wording import glossary, references, text
 
 if TYPE_CHECKING:
     import jinja2
@@ -38,34 +40,68 @@ class _Image:
     caption: str
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Section:
+    """`tables` are for any reader, and `failures` for the script's author."""
+
     anchor: str
     origin: provenance.Origin
     account: Account
-    warnings: list[str]
+    remarks: Remarks
     images: list[_Image]
-    tables: list[tuple[Table, str]]
+    tables: Sequence[Table]
+    failures: Sequence[Table] = ()
+    heading: str = ""
+
+    def link(self, table: Table) -> str:
+        return f"tables/{self.anchor}.{table.name}.csv"
+
+    @property
+    def method(self) -> str:
+        seed = self.origin.seed
+        return text.sentences(
+            self.account.method, references.software(self.origin.versions, self.account.packages, seed)
+        )
 
 
 def write_report(results: Sequence[Path], path: Path, *, title: str) -> Path:
-    """Write the report of these netCDF files, in this order, and save its tables as CSV in `tables/` beside it."""
+    """Write one HTML page on stored results, and save its tables as CSV in `tables/` beside it.
+
+    `study.report()` does this for a study's own steps. Call it yourself to choose the steps or their order.
+
+    Args:
+        results: The steps' netCDF files, in the order in which to report them.
+        path: The page to write. An earlier one is replaced only once the new one is whole.
+        title: The page's title.
+
+    Returns:
+        The page's path.
+
+    Example:
+        >>> report.write_report(["results/r0.nc", "results/masks.nc"], "appendix.html", title="Appendix")
+    """
     path, files = Path(path), [Path(file) for file in results]
     if not files:
         raise EpituneError("There are no results to report. Run a step first, such as study.simulate(model).")
     if path.is_dir() or path.resolve() in [file.resolve() for file in files]:
         raise EpituneError(f"The report cannot replace {path}. Name a file for it, such as report.html.")
-    sections = []
+    sections, families = [], dict[Hashable, list[xr.Dataset]]()
     for anchor, file in zip(_anchors(files), files, strict=True):
         with stored.open_result(file) as dataset:
             sections.append(_section(dataset, anchor, provenance.Origin.of(dataset, file)))
+            if family := several.family(dataset):
+                families.setdefault(family, []).append(dataset.load())
     origins = [section.origin for section in sections]
-    for section in sections:
-        section.warnings[:0] = provenance.edited_since(section.origin, origins)
-    page = _render(title, sections)
-    for section in sections:
-        for table, link in section.tables:
-            write_csv(table.data, path.parent / link)
+    for section, heading in zip(sections, headings.of_steps(origins, [s.account.title for s in sections]), strict=True):
+        section.heading = heading
+        section.remarks = Remarks(provenance.edited_since(section.origin, origins)) + section.remarks
+    overviews = [
+        _overview(fits, number) for number, fits in enumerate(families.values(), 1) if several.has_several_values(fits)
+    ]
+    page = _render(title, sections, overviews)
+    for section in sections + overviews:
+        for table in (*section.tables, *section.failures):
+            write_csv(table.data, path.parent / section.link(table))
     _replace(path, page)
     return path
 
@@ -84,13 +120,26 @@ def _anchors(files: Sequence[Path]) -> list[str]:
 
 
 def _section(dataset: xr.Dataset, anchor: str, origin: provenance.Origin) -> _Section:
-    view = kinds.view(dataset)
-    account = view.account()
+    section = _drawn(kinds.view(dataset), anchor, origin)
+    section.tables = [*section.tables, *provenance.tables(dataset, origin)]
+    section.failures = list(provenance.failure_tables(dataset))
+    return section
+
+
+def _overview(fits: Sequence[xr.Dataset], number: int) -> _Section:
+    """Fits that differ only in their target's value, side by side. No step's anchor has a dot."""
+    section = _drawn(several.Calibrations(fits), f"fits.{number}", provenance.Origin.of(fits[0], Path()))
+    section.heading = section.account.title
+    return section
+
+
+def _drawn(view: kinds.View, anchor: str, origin: provenance.Origin) -> _Section:
+    account, advice, images = view.account(), list[str](), list[_Image]()
     with _page_style():
-        images = [_image(chart) for chart in view.charts()]
-    tables = [*account.tables, *provenance.tables(dataset)]
-    linked = [(table, f"tables/{anchor}.{table.name}.csv") for table in tables]
-    return _Section(anchor, origin, account, list(account.warnings), images, linked)
+        for chart in view.charts():
+            images.insert(0 if chart.comes_first else len(images), _image(chart))
+            advice += chart.advice
+    return _Section(anchor, origin, account, account.remarks + Remarks(advice=advice), images, account.tables)
 
 
 @contextmanager
@@ -131,11 +180,15 @@ def _template() -> jinja2.Template:
     return templates.get_template("report.html")
 
 
-def _render(title: str, sections: Sequence[_Section]) -> str:
+def _render(title: str, steps: Sequence[_Section], overviews: Sequence[_Section]) -> str:
     return _template().render(
         title=title,
-        sections=sections,
-        software=provenance.software([section.origin for section in sections]),
+        heading=glossary.headed(glossary.tidied(title)),
+        names=provenance.names([section.origin for section in steps]),
+        steps=steps,
+        sections=[*steps, *overviews],
+        references=references.cited(section.method for section in steps),
+        software=provenance.software([section.origin for section in steps]),
         version=__version__,
         most_rows=MOST_ROWS_PRINTED,
         counted=text.counted,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -19,6 +19,8 @@ class Chart:
     name: str
     figure: Figure
     caption: str
+    comes_first: bool = False  # on the page, before the result's main figure
+    advice: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,28 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Account:
-    """One step in words and tables. `finding` says what was found, `method` how, and `notes` what to bear in mind."""
+class Remarks:
+    """`warnings` and `notes` are for any reader. `advice` is for the script's author, and may name arguments."""
 
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    advice: Sequence[str] = ()
+
+    def __add__(self, other: Remarks) -> Remarks:
+        pairs = zip(astuple(self), astuple(other), strict=True)
+        return Remarks(*(list(dict.fromkeys([*mine, *others])) for mine, others in pairs))
+
+
+@dataclass(frozen=True)
+class Account:
+    """One step in words and tables. `title` says what was asked, `finding` what was found, and `method` how.
+
+    `packages` are those that did the method's work, and whose versions a methods section should give.
+    """
+
+    title: str
     finding: str
     method: str
     tables: Sequence[Table]
-    warnings: Sequence[str] = ()
-    notes: Sequence[str] = ()
+    remarks: Remarks = Remarks()
+    packages: Sequence[str] = ()

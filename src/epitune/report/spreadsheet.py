@@ -19,6 +19,16 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
     """Save a table as UTF-8 CSV. Text that a spreadsheet would take for a formula gets a leading apostrophe.
 
     Numbers stay numbers. The index is written too, unless it only numbers the rows.
+
+    Args:
+        table: A DataFrame, such as `summary` gives.
+        path: The file to write. Its folder is made if need be.
+
+    Returns:
+        The file's path.
+
+    Example:
+        >>> report.write_csv(report.summary(runs), "tables/outcomes.csv")
     """
     if isinstance(table, pd.Series):
         table = table.to_frame()

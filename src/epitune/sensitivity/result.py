@@ -6,7 +6,7 @@ import html
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,12 @@ import xarray as xr
 from epitune.platform.errors import EpituneError, show_value
 from epitune.sensitivity.layout import free_name
 from epitune.sensitivity.methods import METHODS
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Table = list[list[str]]
 
@@ -78,11 +84,11 @@ class Sensitivity:
         """What a reader of these indices should know."""
         return str(self.dataset.attrs["notes"]).splitlines()
 
-    def plot(self) -> Any:
-        """A Matplotlib figure that suits the method."""
+    def plot(self, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+        """The main figure. With `ax`, it is drawn on your own Matplotlib axes: one for each of its panels."""
         from epitune import report
 
-        return report.plot(self.dataset)
+        return report.plot(self.dataset, ax=ax)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON, with None for NaN. A series has its summary, and each day under `series`."""

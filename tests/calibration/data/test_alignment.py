@@ -214,7 +214,7 @@ def test_a_fit_by_age_keeps_each_values_span_and_label(tmp_path):
     observed = et.Observed("cases", weekly, "poisson", counts="weekly", week="ending")
     with et.Study(tmp_path, workers=0) as study:
         fit = study.calibrate(scaled, vary={"scale": (0.5, 5.0)}, target=observed)
-        assert "cases (65+)" in study.report().read_text()
+        assert "Cases (65+)" in study.report().read_text()
     assert fit.params["scale"] == pytest.approx(2, rel=0.01)
     assert fit.dataset["observation_group"].to_numpy().tolist() == np.repeat(AGES, 2).tolist()
     assert fit.dataset["observation_first_day"].to_numpy().tolist() == [0, 7] * 3

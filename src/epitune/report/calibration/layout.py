@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from epitune.report import text
+from epitune.report import targets
 from epitune.report.estimates import Floats
 from epitune.report.observed import Observations
 from epitune.report.sliced import column
+from epitune.report.wording import text
+from epitune.report.wording.glossary import Glossary, Term
 
 # An exact solution misses by nothing, which a log scale cannot show.
 _NEGLIGIBLE_MISS = 0.01
@@ -21,8 +23,7 @@ _NEGLIGIBLE_MISS = 0.01
 class Parameter:
     """Where there are `choices`, every number is a position among them. `tried` has a value for each trial."""
 
-    name: str
-    units: str
+    term: Term
     scale: str
     choices: list[str]
     estimate: float
@@ -37,9 +38,9 @@ class Parameter:
         return self.high - self.low <= 1e-7 * abs(self.estimate)
 
     def fitted(self, lead: str = "", with_units: bool = False) -> str:
-        unit = text.after_number(self.units) if with_units else ""
+        unit = self.term.unit if with_units else ""
         if self.choices:
-            return self.choices[int(self.estimate)]
+            return text.choice(self.choices[int(self.estimate)])
         if self.is_exact:
             return text.number(self.estimate, 5) + unit
         return text.estimate(self.estimate, self.low, self.high, lead, unit)
@@ -49,8 +50,7 @@ class Parameter:
 class Target:
     """`achieved` is the check on fresh seeds, or the formula's value if it took no `replicates`."""
 
-    name: str
-    units: str
+    term: Term
     definition: str
     meaning: str
     value: float
@@ -61,12 +61,6 @@ class Target:
     replicates: int
     means: Floats
     errors: Floats
-
-    @property
-    def defined(self) -> str:
-        """The name, and for R0 which one is meant."""
-        is_plain = self.definition in ("", "mean_r0") or self.definition in self.name
-        return self.name if is_plain else f"{self.name} ({self.definition})"
 
     def reached(self) -> str:
         return text.estimate(self.achieved, self.low, self.high)
@@ -84,7 +78,8 @@ class Fit:
     """Trials are those of the search, each point once, with all the replicates that it was given."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self.attrs, self.observations = dataset.attrs, Observations(dataset)
+        self.attrs, self.glossary = dataset.attrs, Glossary(dataset)
+        self.observations = Observations(dataset, self.glossary)
         kept = column(dataset, "trial_latest", "trial").astype(bool)
         kept &= column(dataset, "trial_stage", "trial") != "check"
         self.loss = column(dataset, "trial_loss", "trial")[kept] if "trial_loss" in dataset else None
@@ -95,17 +90,24 @@ class Fit:
                 zip(*about, *(column(dataset, n, dim, "trial")[:, kept] for n in by_trial.split()), strict=True)
             )
 
-        names = "parameter parameter_units parameter_scale parameter_choices"
+        names = "parameter parameter_scale parameter_choices"
         numbers = "estimate interval_low interval_high range_low range_high"
         self.parameters = [
-            Parameter(name, units, scale, json.loads(choices or "[]"), *rest)
-            for name, units, scale, choices, *rest in rows("parameter", f"{names} {numbers}", "trial_params")
+            Parameter(self.glossary.input(name), scale, json.loads(choices or "[]"), *rest)
+            for name, scale, choices, *rest in rows("parameter", f"{names} {numbers}", "trial_params")
         ]
-        names = "target target_units target_definition target_meaning"
+        names = "target_definition target_meaning"
         numbers = "target_value tolerance achieved achieved_low achieved_high check_replicates"
         has_targets = "target" in dataset.coords and dataset["target"].size
         found = rows("target", f"{names} {numbers}", "trial_mean trial_se") if has_targets else []
-        self.targets = [Target(*row) for row in found]
+        terms = targets.terms(dataset, self.glossary) if has_targets else []
+        self.targets = [Target(term, *row) for term, row in zip(terms, found, strict=True)]
+        self.undetermined = [p for p in self.parameters if p.term.name in text.lines(self.attrs, "undetermined")]
+
+    @property
+    def interval_name(self) -> str:
+        """Not every fit's interval has a probability: some hold all the solutions that were found."""
+        return "95% interval" if "95%" in self.attrs["interval_meaning"] else "range"
 
     def misses(self) -> Floats:
         """How far each trial was from what is wanted: the search's own loss, else the RMS miss in tolerances."""

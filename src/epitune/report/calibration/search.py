@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epitune.report import canvas, text
 from epitune.report.calibration.layout import Fit, Parameter, Target
+from epitune.report.drawing import canvas
+from epitune.report.estimates import NORMAL_95
 from epitune.report.parts import Chart
+from epitune.report.wording import text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_PARAMETERS = 9
 _MOST_TRIALS = 400
-_Z = 1.96
 
 
 def charts(fit: Fit) -> Iterator[Chart]:
@@ -27,15 +28,16 @@ def charts(fit: Fit) -> Iterator[Chart]:
         yield _targets(fit)
     if fit.parameters and (fit.targets or fit.loss is not None) and np.isfinite(fit.misses()).any():
         yield _trials(fit)
+        if len(ranged := [each for each in fit.undetermined if not each.choices]) > 1:
+            yield _solutions(fit, *ranged[:2])
 
 
 def _response(parameter: Parameter, target: Target) -> Chart:
-    close_up = _close_up(parameter, target)
+    close_up = _close_up(parameter, target) if canvas.allows(2) else None
     figure, grid = canvas.panels(2 if close_up else 1, 2, 2.7)
     for axes, title in zip(grid, ("The range searched", "Near the fit"), strict=False):
         key = _draw_response(axes, parameter, target, joined=axes is grid[0])
-        x, y = text.with_units(parameter.name, parameter.units), text.with_units(target.defined, target.units)
-        canvas.name_panel(axes, title if close_up else "", x, y)
+        canvas.name_panel(axes, title if close_up else "", parameter.term.axis, target.term.axis)
     _parameter_axis(grid[0], parameter)
     if close_up:
         grid[1].set(xlim=close_up[0], ylim=close_up[1])
@@ -44,8 +46,8 @@ def _response(parameter: Parameter, target: Target) -> Chart:
     return canvas.chart(
         "response",
         figure,
-        f"{target.name} against {parameter.name}.",
-        "Each point is the estimate at one trial value, with its 95% interval." if target.is_noisy else "",
+        f"{target.term.label} against {parameter.term.words}.",
+        "Each point is the estimate at one trial value, with its 95% confidence interval." if target.is_noisy else "",
     )
 
 
@@ -57,7 +59,7 @@ def _close_up(parameter: Parameter, target: Target) -> tuple[Any, Any] | None:
     nearest = np.argsort(np.abs(parameter.tried[known] - parameter.estimate))[:4]
     tried, means, errors = (part[known][nearest] for part in (parameter.tried, target.means, target.errors))
     xs = np.array([*tried, parameter.low, parameter.high])
-    ys = np.array([*(means - _Z * errors), *(means + _Z * errors), target.low, target.high])
+    ys = np.array([*(means - NORMAL_95 * errors), *(means + NORMAL_95 * errors), target.low, target.high])
     ys = np.append(ys, [target.value - target.tolerance, target.value + target.tolerance])
     xs, ys = xs[np.isfinite(xs)], ys[np.isfinite(ys)]
     if not 0 < np.ptp(xs) < 0.6 * np.ptp(parameter.tried):
@@ -68,7 +70,7 @@ def _close_up(parameter: Parameter, target: Target) -> tuple[Any, Any] | None:
 
 def _draw_response(axes: Axes, parameter: Parameter, target: Target, joined: bool) -> list[tuple[Any, str]]:
     order = np.argsort(parameter.tried)
-    tried, means, margins = parameter.tried[order], canvas.finite(target.means[order]), _Z * target.errors[order]
+    tried, means, margins = parameter.tried[order], canvas.finite(target.means[order]), NORMAL_95 * target.errors[order]
     low, high = target.value - target.tolerance, target.value + target.tolerance
     wanted = (
         axes.axhspan(low, high, color=canvas.GREEN, alpha=0.2, linewidth=0),
@@ -84,7 +86,7 @@ def _draw_response(axes: Axes, parameter: Parameter, target: Target, joined: boo
         (trials, "Trials"),
         (wanted, "Target and tolerance"),
         (fitted, "Fit" if parameter.is_exact else "Fit and 95% interval"),
-        (check, "Check on fresh seeds" if target.replicates else "Value at the fit"),
+        (check, "Check on fresh seeds" if target.is_noisy else "Value at the fit"),
     ]
 
 
@@ -103,7 +105,7 @@ def _parameter_axis(axes: Axes, parameter: Parameter) -> None:
 
 
 def _targets(fit: Fit) -> Chart:
-    names = [f"{target.name} = {text.number(target.value, 6)}" for target in fit.targets]
+    names = [f"{target.term.label} = {text.number(target.value, 6)}" for target in fit.targets]
     figure, (axes,), room = canvas.row_panels(1, names, 0.28)
     rows = np.arange(len(names))
     middle, low, high = np.transpose(
@@ -115,9 +117,10 @@ def _targets(fit: Fit) -> Chart:
     (dots,) = axes.plot(middle, rows, "D", color=canvas.INK, markersize=4)
     axes.update_datalim([(-1.5, 0), (1.5, 0)])
     axes.autoscale_view(scaley=False)
-    canvas.name_panel(axes, x="Achieved less wanted (tolerances)", room=room)
-    canvas.legend(figure, [(band, "Within tolerance"), ((bars, dots), "Achieved, with its 95% interval")])
-    return canvas.chart("targets", figure, "How nearly each target is met at the fit, checked on fresh seeds.")
+    canvas.name_panel(axes, x="Distance from the target (in tolerances)", room=room)
+    noisy = any(target.is_noisy for target in fit.targets)
+    canvas.legend(figure, [(band, "Within tolerance"), ((bars, dots), "Achieved" + ", with its 95% CI" * noisy)])
+    return canvas.chart("targets", figure, f"How nearly each target is met at the fit{', on fresh seeds' * noisy}.")
 
 
 def _trials(fit: Fit) -> Chart:
@@ -129,17 +132,41 @@ def _trials(fit: Fit) -> Chart:
         (dots,) = axes.plot(parameter.tried[drawn], misses[drawn], ".", color=canvas.BLUE, alpha=0.5, markersize=4)
         fitted = _mark_fit(axes, parameter)
         _parameter_axis(axes, parameter)
-        miss = "Miss (tolerances)" if fit.loss is None else "Log of the squared miss"
-        is_first = axes.get_subplotspec().is_first_col()  # type: ignore[union-attr]
-        canvas.name_panel(axes, x=text.with_units(parameter.name, parameter.units), y=miss if is_first else "")
+        canvas.name_panel(axes, x=parameter.term.axis, y=_misfit(fit) * canvas.starts_a_row(axes))
     if fit.loss is None:
         grid[0].set_yscale("log")
         canvas.log_ticks(grid[0].yaxis)
-    canvas.legend(figure, [(dots, "Trials"), (fitted, "Fit and 95% interval")])
+    canvas.legend(
+        figure,
+        [(dots, "Trials"), (fitted, "Fit" if all(p.is_exact for p in parameters) else f"Fit and {fit.interval_name}")],
+    )
     return canvas.chart(
         "trials",
         figure,
-        "How far each trial was from what is wanted, on a log scale. A sharp dip marks a well determined parameter.",
+        "The misfit of each trial, on a log scale. A sharp dip marks a well determined parameter.",
         f"{len(drawn):,} of the {len(usable):,} trials are drawn." if len(drawn) < len(usable) else "",
         f"Only the first {len(parameters)} parameters are drawn." if len(parameters) < len(fit.parameters) else "",
     )
+
+
+def _misfit(fit: Fit) -> str:
+    return "Misfit (in tolerances)" if fit.loss is None else "Log of the misfit"
+
+
+def _solutions(fit: Fit, across: Parameter, up: Parameter) -> Chart:
+    """The ridge along which two undetermined parameters trade off."""
+    misses = fit.misses()
+    usable = np.flatnonzero(np.isfinite(misses))
+    best = usable[np.argsort(misses[usable])[: max(len(usable) // 5, 1)]]
+    figure, (axes,) = canvas.panels(1, 1, 3.0)
+    (others,) = axes.plot(across.tried[usable], up.tried[usable], ".", color=canvas.GREY, alpha=0.35, markersize=4)
+    (nearest,) = axes.plot(across.tried[best], up.tried[best], "o", color=canvas.BLUE, markersize=3.5)
+    (fitted,) = axes.plot(across.estimate, up.estimate, "D", color=canvas.VERMILION, markersize=6)
+    _parameter_axis(axes, across)
+    if up.scale == "log":
+        axes.set_yscale("log")
+        canvas.log_ticks(axes.yaxis)
+    canvas.name_panel(axes, x=across.term.axis, y=up.term.axis)
+    canvas.legend(figure, [(nearest, "Best fifth of the trials"), (others, "Other trials"), (fitted, "Fit")])
+    caption = "Trials of two parameters that are undetermined. The fit is one of many solutions along the best trials."
+    return canvas.chart("solutions", figure, caption)

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from epitune.report.parts import Account, Chart
-from epitune.report.posterior import draws, stages, words
+from epitune.report.posterior import coverage, draws, forecast, stages, words
 from epitune.report.posterior.layout import Sample
 
 
@@ -25,5 +25,7 @@ class Posterior:
     def charts(self) -> Iterator[Chart]:
         yield draws.marginals(self.sample)
         yield from self.sample.observations.charts()
+        yield from forecast.charts(self.sample)
         yield from draws.pairs(self.sample)
+        yield from coverage.charts(self.sample)
         yield from stages.charts(self.sample)

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epitune.report import canvas, histogram, text
+from epitune.report.drawing import canvas, histogram
 from epitune.report.estimates import Floats
 from epitune.report.parts import Chart
 from epitune.report.posterior.layout import Marginal, Sample
+from epitune.report.wording import text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,14 +29,14 @@ def marginals(sample: Sample) -> Chart:
     key: dict[str, Any] = {}
     for axes, each in zip(grid, drawn, strict=True):
         key |= _draw_choices(axes, each) if each.is_choice else _draw_density(axes, each, sample.attrs["ess"])
-        title = "" if each.is_choice else f"Prior: {each.prior_words}"
-        canvas.name_panel(axes, title, each.label, "Probability" if each.is_choice else "Density")
+        canvas.name_panel(axes, x=each.term.axis, y="Probability" if each.is_choice else "Density")
     canvas.legend(figure, [(mark, name) for name, mark in key.items()])
-    close = [each.name for each in drawn if each.narrowing < _SLIVER]
+    subject = "Each parameter's posterior" if sample.attrs["converged"] else "The unconverged sample"
+    close = [each.term.words for each in drawn if each.narrowing < _SLIVER]
     return canvas.chart(
         "marginals",
         figure,
-        f"Each parameter's posterior, from {text.counted(sample.size, 'draw')}, against its prior.",
+        f"{subject}, from {text.counted(sample.size, 'draw')}, against its prior.",
         f"The prior runs on beyond the panel for {text.listed(close)}." if close else "",
         f"Only the first {len(drawn)} parameters are drawn." if len(drawn) < len(sample.marginals) else "",
     )
@@ -66,7 +67,7 @@ def _draw_density(axes: Axes, each: Marginal, ess: float) -> dict[str, Any]:
     axes.set_ylim(0, top)
     if whole:
         canvas.whole_ticks(axes)
-    return {"Posterior": posterior, "Prior": prior, "Median and 95% credible interval": (interval, dot)}
+    return {"Posterior": posterior, "Prior": prior, "Median and central 95%": (interval, dot)}
 
 
 def _is_bounded(quantiles: Floats) -> bool:
@@ -111,7 +112,7 @@ def pairs(sample: Sample) -> Iterator[Chart]:
         canvas.number_ticks(axes.xaxis, 5 if side < 3 else 3, whole=across.scale == "integer")
         canvas.number_ticks(axes.yaxis, 4, whole=up.scale == "integer")
         title = f"r = {text.number(round(sample.correlations[x, y], 2))}"
-        canvas.name_panel(axes, title, across.label if row == side - 1 else "", "" if col else up.label)
+        canvas.name_panel(axes, title, across.term.axis if row == side - 1 else "", "" if col else up.term.axis)
     yield canvas.chart(
         "pairs",
         figure,

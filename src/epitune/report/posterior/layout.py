@@ -12,10 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from epitune import EpituneError
-from epitune.report import text
+from epitune.report import targets
 from epitune.report.estimates import Floats
 from epitune.report.observed import Observations
 from epitune.report.sliced import column
+from epitune.report.wording import text
+from epitune.report.wording.glossary import Glossary, Term
 
 _TARGET = ("target", "target_units", "target_definition", "target_value", "tolerance")
 _ACHIEVED = ("achieved", "achieved_low", "achieved_high")
@@ -26,8 +28,7 @@ _STAGE = ("temperature", "threshold", "acceptance", "ess", "replicates")
 class Marginal:
     """One parameter. `prior` holds evenly spaced quantiles. Where there are `names`, numbers are positions in them."""
 
-    name: str
-    units: str
+    term: Term
     prior_words: str
     scale: str
     names: list[str]
@@ -37,10 +38,6 @@ class Marginal:
     @property
     def is_choice(self) -> bool:
         return self.scale == "choice"
-
-    @property
-    def label(self) -> str:
-        return text.with_units(self.name, self.units)
 
     @cached_property
     def central(self) -> tuple[float, float, float]:
@@ -76,20 +73,22 @@ class Marginal:
 
 class Sample:
     def __init__(self, dataset: xr.Dataset) -> None:
-        self.attrs, self.observations = dataset.attrs, Observations(dataset)
+        self.dataset, self.attrs, self.glossary = dataset, dataset.attrs, Glossary(dataset)
+        self.observations = Observations(dataset, self.glossary)
         draws, priors = column(dataset, "draws", "parameter", "draw"), column(dataset, "prior_draws", "parameter")
         if not draws.size:
             raise EpituneError("This selection of a posterior holds no draws.")
-        keys = ("parameter", "parameter_units", "parameter_prior", "parameter_scale", "parameter_choices")
+        keys = ("parameter", "parameter_prior", "parameter_scale", "parameter_choices")
         about = zip(*(column(dataset, key, "parameter").tolist() for key in keys), draws, priors, strict=True)
         self.marginals = [
-            Marginal(name, units, prior_words, scale, json.loads(names or "[]"), values, prior)
-            for name, units, prior_words, scale, names, values, prior in about
+            Marginal(self.glossary.input(name), prior_words, scale, json.loads(names or "[]"), values, prior)
+            for name, prior_words, scale, names, values, prior in about
         ]
         self.size = draws.shape[1]
         self.stages = pd.DataFrame({key: column(dataset, f"stage_{key}", "stage") for key in _STAGE})
-        self.targets = pd.DataFrame()
+        self.targets, self.target_terms = pd.DataFrame(), []
         if "target_value" in dataset:
+            self.target_terms = targets.terms(dataset, self.glossary)
             self.targets = pd.DataFrame({key: column(dataset, key, "target") for key in _TARGET + _ACHIEVED})
 
     @cached_property

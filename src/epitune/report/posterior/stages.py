@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from epitune.report import canvas
+from epitune.report.drawing import canvas
 from epitune.report.parts import Chart
 from epitune.report.posterior.layout import Sample
 
@@ -26,9 +26,13 @@ _READING = {
 def charts(sample: Sample) -> Iterator[Chart]:
     # The prior has a sample size, but no moves and no schedule.
     stages = sample.stages[list(_NAMES)].astype(float)
-    stages.loc[stages.index[:1], ["temperature", "threshold", "acceptance"]] = np.nan
+    from_prior = sample.attrs.get("sampler", "smc") == "smc"
+    if from_prior:
+        stages.loc[stages.index[:1], ["temperature", "threshold", "acceptance"]] = np.nan
+    else:
+        stages.index += 1
     columns = [name for name in _NAMES if np.isfinite(stages[name]).any()]
-    if len(stages) < 3:
+    if len(stages) < 3 or not columns:
         return
     figure, grid = canvas.panels(len(columns), 3, 2.0)
     for axes, name in zip(grid, columns, strict=True):
@@ -41,9 +45,10 @@ def charts(sample: Sample) -> Iterator[Chart]:
             canvas.log_ticks(axes.yaxis)
         else:
             axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
-        axes.set_xlim(-0.3, len(stages) - 0.7)
+        axes.set_xlim(stages.index[0] - 0.3, stages.index[-1] + 0.3)
         canvas.whole_ticks(axes)
-        axes.grid(axis="y", color=canvas.PALE, linewidth=0.6)
-        canvas.name_panel(axes, x="Stage", y=_NAMES[name])
+        canvas.rule(axes)
+        canvas.name_panel(axes, x="Stage" if from_prior else "Round", y=_NAMES[name])
     reading = [_READING.get(name, "") for name in columns]
-    yield canvas.chart("stages", figure, "The sampler's path from the prior, which is stage 0.", *reading)
+    path = "The sampler's path from the prior, which is stage 0." if from_prior else "The sampler's rounds."
+    yield canvas.chart("stages", figure, path, *reading)

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from epitune.report.parts import Account, Chart
-from epitune.report.sensitivity import rankings, series, words
+from epitune.report.sensitivity import effects, rankings, series, variation, words
 from epitune.report.sensitivity.layout import Analysis
 
 
@@ -25,3 +25,5 @@ class Sensitivity:
     def charts(self) -> Iterator[Chart]:
         yield from rankings.charts(self.analysis)
         yield from series.charts(self.analysis)
+        yield from effects.charts(self.analysis)
+        yield from variation.charts(self.analysis)

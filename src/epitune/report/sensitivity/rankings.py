@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epitune.report import canvas, text
+from epitune.report.drawing import canvas
 from epitune.report.parts import Chart
 from epitune.report.sensitivity.layout import Analysis, Indices, measure_name
+from epitune.report.wording import text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,29 +36,34 @@ def charts(analysis: Analysis) -> Iterator[Chart]:
     if not outputs:
         return
     yield _bars(analysis, outputs)
+    outputs = [output for output in outputs if not analysis.is_rough(output)]
     if {"mu_star", "sigma"} <= set(analysis.shown):
         yield from _morris_plane(analysis, outputs)
     yield from _pairs(analysis, outputs)
 
 
 def _order(analysis: Analysis, outputs: Sequence[Indices]) -> Any:
-    """By the first output; of too many, those that matter most to any output."""
-    order = analysis.ranked(outputs[0])
-    best_rank = np.min([np.argsort(analysis.ranked(output)) for output in outputs], axis=0)
+    """By the first output that can be ranked; of too many, those that matter most to any output."""
+    order = analysis.ranked(next((output for output in outputs if not analysis.is_rough(output)), outputs[0]))
+    best_rank = np.min([np.argsort(analysis.by_size(output)) for output in outputs], axis=0)
     return order[np.isin(order, np.argsort(best_rank, kind="stable")[:_MOST_PARAMETERS])]
 
 
 def _bars(analysis: Analysis, outputs: Sequence[Indices]) -> Chart:
-    order, names = _order(analysis, outputs), analysis.parameters
+    order, names = _order(analysis, outputs), [term.label for term in analysis.terms]
     tornado = {"low", "high"} <= set(analysis.shown)
     measures = ["low", "high"] if tornado else analysis.shown[: 1 if analysis.method == "morris" else 2]
     if tornado:
         ends = zip(names, analysis.about("low_value"), analysis.about("high_value"), strict=True)
-        names = [f"{name} ({low}, {high})" for name, low, high in ends]
+        names = [f"{name} ({text.choice(low)}, {text.choice(high)})" for name, low, high in ends]
     figure, grid, room = canvas.row_panels(len(outputs), [names[i] for i in order], 0.12 + 0.11 * len(measures))
     key: dict[str, Any] = {}
     for axes, output in zip(grid, outputs, strict=True):
-        key |= _draw_bars(axes, output, measures, order)
+        key |= (
+            _draw_rough(axes, output, measures, order)
+            if analysis.is_rough(output)
+            else _draw_bars(axes, output, measures, order, analysis.is_poor_fit(output))
+        )
         quantity = "Index" if len(measures) > 1 else text.capital(measure_name(measures[0]))
         if tornado:
             baseline = output.scalar("baseline")
@@ -66,25 +72,32 @@ def _bars(analysis: Analysis, outputs: Sequence[Indices]) -> Chart:
             levels = [floor, -floor] if measures == ["PRCC"] else [floor]
             lines = [axes.axvline(level, color=canvas.INK, linestyle=":", linewidth=1) for level in levels]
             key[f"Noise floor of the {measure_name(measures[0])}"] = lines[0]
-        if not output.units and analysis.method not in ("morris", "oat"):
+        if not analysis.in_output_units:
             axes.update_datalim([(1, 0), (-1 if measures == ["PRCC"] else 0, 0)])
             axes.autoscale_view(scaley=False)
-        canvas.name_panel(axes, "", text.with_units(quantity, output.units), room=room)
-        axes.set_title(_title(axes, output, room), fontsize=canvas.NORMAL, loc="left")
+        canvas.name_panel(axes, output.term.label, text.with_units(quantity, output.units), room=room)
+        canvas.add_subtitle(axes, *_subtitles(analysis, output), room=room)
     if len(key) > 1:
         canvas.legend(figure, [(mark, name) for name, mark in key.items()])
     undrawn = [output.name for output in analysis.outputs if output.name not in [drawn.name for drawn in outputs]]
     return canvas.chart(
         "tornado" if tornado else "indices",
         figure,
-        f"{analysis.dataset.attrs['title']}, with 95% intervals.",
+        f"{analysis.dataset.attrs['title']}{', with 95% intervals' * any(map(analysis.has_intervals, outputs))}.",
         _READING.get(analysis.shown[0], ""),
-        "A parameter with no effect can reach the noise floor." if len(key) > len(measures) else "",
-        "The noise share is the part of the variance between runs that is chance.",
+        "A parameter with no effect can reach the noise floor." * any("floor" in name for name in key),
+        _noise_reading(analysis) * any(output.noise_share > 0 for output in outputs),
+        "Indices that are too rough to rank are drawn as intervals alone." * any(map(analysis.is_rough, outputs)),
+        "Bars are hatched where the emulator is a poor fit." * any(map(analysis.is_poor_fit, outputs)),
         _averaging(measures) if any(output.is_summarised for output in outputs) else "",
         f"Only {len(order)} of the {len(names)} parameters are drawn." if len(order) < len(names) else "",
-        f"Not drawn: {text.listed(undrawn)}." if undrawn else "",
+        f"Not drawn: {analysis.glossary.output_words(undrawn)}." if undrawn else "",
     )
+
+
+def _noise_reading(analysis: Analysis) -> str:
+    rest = "; the indices share out the rest" * (analysis.method in ("sobol", "emulator"))
+    return f"The noise share is the part of the variance between runs that is stochastic variation{rest}."
 
 
 def _averaging(measures: Sequence[str]) -> str:
@@ -92,12 +105,31 @@ def _averaging(measures: Sequence[str]) -> str:
     return f"A series is averaged with its variance as the weight{cancelling}."
 
 
-def _title(axes: Axes, output: Indices, room: float) -> str:
-    share = "unknown" if np.isnan(output.noise_share) else text.percent(output.noise_share)
-    return f"{text.wrapped(output.name, max(int(canvas.letters_across(axes) * room), 12))}\nnoise share {share}"
+def _subtitles(analysis: Analysis, output: Indices) -> Iterator[str]:
+    if "distribution" in output.roles and not output.own_dims and not analysis.in_output_units:
+        yield f"SD {text.number(float(output.statistic('sd')), 2)}{output.term.unit}"
+    if not analysis.is_deterministic and output.noise_share != 0:
+        yield f"noise share {'unknown' if np.isnan(output.noise_share) else text.probability(output.noise_share)}"
+    if analysis.is_poor_fit(output):
+        yield f"emulator missed {text.probability(min(output.missed_share[0], 1))}"
+    if analysis.is_rough(output):
+        yield "too rough to rank"
 
 
-def _draw_bars(axes: Axes, output: Indices, measures: Sequence[str], order: Any) -> dict[str, Any]:
+def _draw_rough(axes: Axes, output: Indices, measures: Sequence[str], order: Any) -> dict[str, Any]:
+    """No bar and no point, which the eye would rank."""
+    key = {}
+    for place, (measure, colour) in enumerate(zip(measures, (canvas.BLUE, canvas.ORANGE), strict=False)):
+        rows = np.arange(len(order)) + 0.3 * (place - (len(measures) - 1) / 2)
+        values, margins = output.overall(measure)[order], output.overall(f"{measure}_conf")[order]
+        lines = axes.hlines(rows, values - margins, values + margins, color=colour, alpha=0.5, linewidth=2.5)
+        key[text.capital(measure_name(measure))] = lines
+    axes.axvline(0, color=canvas.GREY, linewidth=0.8)
+    return key
+
+
+def _draw_bars(axes: Axes, output: Indices, measures: Sequence[str], order: Any, hatched: bool) -> dict[str, Any]:
+    style: dict[str, Any] = {"hatch": "////", "edgecolor": "white", "linewidth": 0} if hatched else {}
     key = {}
     # A tornado's two bars share their row unless they point the same way.
     shared = np.zeros(len(order), dtype=bool)
@@ -107,7 +139,8 @@ def _draw_bars(axes: Axes, output: Indices, measures: Sequence[str], order: Any)
     for place, (measure, colour) in enumerate(zip(measures, (canvas.BLUE, canvas.ORANGE), strict=False)):
         rows = np.arange(len(order)) + ~shared * thickness * (place - (len(measures) - 1) / 2)
         values, margins = output.overall(measure)[order], output.overall(f"{measure}_conf")[order]
-        key[text.capital(measure_name(measure))] = axes.barh(rows, np.nan_to_num(values), thickness, color=colour)[0]
+        bars = axes.barh(rows, np.nan_to_num(values), thickness, color=colour, **style)
+        key[text.capital(measure_name(measure))] = bars[0]
         axes.hlines(rows, values - margins, values + margins, color=canvas.INK, linewidth=0.9)
     axes.axvline(0, color=canvas.GREY, linewidth=0.8)
     axes.use_sticky_edges = False
@@ -125,12 +158,14 @@ def _morris_plane(analysis: Analysis, outputs: Sequence[Indices]) -> Iterator[Ch
         effect, margin, spread = map(output.overall, ("mu_star", "mu_star_conf", "sigma"))
         axes.hlines(spread, effect - margin, effect + margin, color=canvas.GREY, linewidth=0.8)
         for place, colour, marker in zip(named, canvas.COLOURS, canvas.MARKERS, strict=False):
-            (key[analysis.parameters[place]],) = axes.plot(effect[place], spread[place], marker, color=colour, zorder=3)
+            (key[analysis.terms[place].label],) = axes.plot(
+                effect[place], spread[place], marker, color=colour, zorder=3
+            )
         if len(rest := np.setdiff1d(np.arange(len(effect)), named)):
             (key["The other parameters"],) = axes.plot(effect[rest], spread[rest], ".", color=canvas.GREY)
         axes.axline((0, 0), slope=1, color=canvas.GREY, linestyle="--", linewidth=0.8)
         x, y = (text.with_units(name, output.units) for name in ("Mean absolute effect, μ*", "SD of effects, σ"))
-        canvas.name_panel(axes, output.name, x, y)
+        canvas.name_panel(axes, output.term.label, x, y)
     canvas.legend(figure, [(mark, name) for name, mark in key.items()])
     yield canvas.chart(
         "morris",
@@ -141,13 +176,14 @@ def _morris_plane(analysis: Analysis, outputs: Sequence[Indices]) -> Iterator[Ch
 
 
 def _pairs(analysis: Analysis, outputs: Sequence[Indices]) -> Iterator[Chart]:
-    found = {output.name: pairs for output in outputs[:3] if len(pairs := analysis.pairs(output).dropna())}
+    found = {output.term.label: pairs for output in outputs[:3] if len(pairs := analysis.pairs(output).dropna())}
     if not found:
         return
     every = pd.concat(found.values()).sort_values("value", ascending=False)
     strongest = list(dict.fromkeys(zip(every["parameter"], every["partner"], strict=True)))
     drawn = strongest[:_MOST_PAIRS]
-    figure, grid, room = canvas.row_panels(len(found), [" × ".join(pair) for pair in drawn], 0.23)
+    names = [f"{analysis.glossary.input(one).label} × {analysis.glossary.input(other).words}" for one, other in drawn]
+    figure, grid, room = canvas.row_panels(len(found), names, 0.23)
     for axes, (name, pairs) in zip(grid, found.items(), strict=True):
         shown = pairs.set_index(["parameter", "partner"]).reindex(drawn)
         axes.barh(range(len(drawn)), shown["value"].fillna(0), 0.7, color=canvas.BLUE)

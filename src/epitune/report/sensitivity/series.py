@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
-from epitune.report import canvas, text
+from epitune.report.drawing import canvas
 from epitune.report.parts import Chart
 from epitune.report.sensitivity.layout import Analysis, Indices, measure_name
+from epitune.report.wording import glossary, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,20 +24,26 @@ def charts(analysis: Analysis) -> Iterator[Chart]:
     series = [o for o in analysis.outputs if len(o.own_dims) == 1 and np.isfinite(o.each(measure)).any()]
     for output in series[:_MOST_SERIES]:
         rest = [other.name for other in series[_MOST_SERIES:]] if output is series[:_MOST_SERIES][-1] else []
-        yield _over_time(analysis, output, measure, f"Not drawn: {text.listed(rest)}." if rest else "")
+        yield _over_time(
+            analysis, output, measure, f"Not drawn: {analysis.glossary.output_words(rest)}." if rest else ""
+        )
+
+
+def steps_of(variable: xr.DataArray, dim: str) -> xr.DataArray:
+    """A dimension's labels, or the dates beside them."""
+    return variable["date" if "date" in variable.coords and variable["date"].dims == (dim,) else dim]
 
 
 def _over_time(analysis: Analysis, output: Indices, measure: str, left_out: str) -> Chart:
     (dim,), variable = output.own_dims, output.roles["indices"]
-    dated = dim == "day" and "date" in variable.coords
     values, margins = output.each(measure), output.each(f"{measure}_conf")
     # A share that is known only to within 1 says nothing, and its line would thrash across the panel.
     vague = (margins > 1).any(axis=0) & (measure in ("ST", "S1"))
     if np.isfinite(values[:, ~vague]).any():
         values = np.where(vague, np.nan, values)
     kept = slice(np.flatnonzero(np.isfinite(values).any(axis=0))[-1] + 1)
-    steps = variable["date" if dated else dim].values[kept]
-    x_label = text.dates_label(steps) if dated else text.axis_label(variable[dim])
+    coordinate = steps_of(variable, dim)[kept]
+    steps, along = coordinate.values, glossary.dimension(coordinate)
     share = output.roles["noise_share"].values[kept] if "noise_share" in output.roles else np.zeros(1)
     noisy = bool((share > 0).any())
     figure, grid = canvas.panels(1 + noisy, 2, 2.6, **({"width_ratios": [2, 1.15]} if noisy else {}))
@@ -47,23 +55,24 @@ def _over_time(analysis: Analysis, output: Indices, measure: str, left_out: str)
     for line, parameter in enumerate(order):
         at = places if places is steps else places + 0.1 * (line - (len(order) - 1) / 2)
         mark = _draw(axes, at, values[parameter, kept], margins[parameter, kept], line, joined)
-        key.append((mark, analysis.parameters[parameter]))
+        key.append((mark, analysis.terms[parameter].label))
     if "noise_floor" in output.roles and (floor := output.each(measure, "noise_floor")[0, kept]).any():
         key.append((axes.plot(places, floor, color=canvas.GREY, linewidth=0.8)[0], "Noise floor"))
     clipped = _keep_shares_in_view(axes, measure)
-    axes.grid(axis="y", color=canvas.PALE, linewidth=0.6)
+    canvas.rule(axes)
     name = measure_name(measure)
-    canvas.name_panel(axes, output.name, x_label, text.with_units(text.capital(name), output.units))
+    canvas.name_panel(axes, output.term.label, along.axis, text.with_units(text.capital(name), output.units))
     if noisy:
         style = "-" if joined else "o"
         grid[1].plot(canvas.along(grid[1], steps, room=0.7), share, style, color=canvas.INK, linewidth=1, markersize=3)
         grid[1].set_ylim(-0.03, 1.03)
-        canvas.name_panel(grid[1], "", x_label, "Noise share")
+        canvas.name_panel(grid[1], "", along.axis, "Noise share")
     canvas.legend(figure, key)
     return canvas.chart(
         f"indices_{output.name}",
         figure,
-        f"The {name} of {output.described} by {dim}, with 95% intervals.",
+        f"The {name} of {output.term.words} by {along.words}{', with 95% intervals' * bool((margins > 0).any())}.",
+        "They are too rough to rank." * analysis.is_rough(output),
         "Nothing is drawn where the index is undefined or lost in noise." if np.isnan(values[order]).any() else "",
         "Estimates that noise puts far outside 0 to 1 are cut off." if clipped else "",
         f"Only the leading {len(order)} parameters are drawn." if len(order) < len(values) else "",

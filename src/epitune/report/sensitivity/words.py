@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from epitune.report import text
 from epitune.report.parts import Account, Table
+from epitune.report.sensitivity import effects, methods, variation
 from epitune.report.sensitivity.layout import Analysis, Indices, measure_name
+from epitune.report.wording import holding, remarks, text
 
 
 def summary(analysis: Analysis) -> pd.DataFrame:
@@ -27,57 +27,57 @@ def summary(analysis: Analysis) -> pd.DataFrame:
 
 
 def account(analysis: Analysis) -> Account:
-    attrs = analysis.dataset.attrs
-    warnings = str(attrs.get("warnings", "")).splitlines()
-    notes = [note for note in str(attrs.get("notes", "")).splitlines() if note not in warnings]
-    return Account(_finding(analysis), " ".join(_method(analysis)), list(_tables(analysis)), warnings, notes)
-
-
-def _method(analysis: Analysis) -> Iterator[str]:
-    attrs = analysis.dataset.attrs
-    samples = f"{attrs['samples']:,} samples and " if attrs["samples"] > 1 else ""
-    yield f"{attrs['title']} from {samples}{text.counted(attrs['replicates'], 'replicate')}: {attrs['runs']:,} runs."
-    if analysis.method == "sobol" and any(output.noise_share > 0 for output in analysis.outputs):
-        yield "The indices are those of the mean response, corrected for noise between replicates."
-    if "held" in attrs:
-        yield from _holding(attrs)
-
-
-def _holding(attrs: Mapping[Any, Any]) -> Iterator[str]:
-    how = f" ({attrs['hold_method']})" if "hold_method" in attrs else ""
-    held = text.listed(attrs["held"].split())
-    yield f"To hold {attrs.get('hold_target', 'the target')}, {held} was solved for at each point{how}."
-    if (error := attrs.get("hold_worst_miss_se", 0)) or abs(attrs.get("hold_worst_miss", 0)) > 1e-9:
-        where = f" in {attrs['hold_worst_miss_in']}" if "hold_worst_miss_in" in attrs else ""
-        aside = f" (standard error {text.number(error, 2)})" if error else ""
-        yield f"The worst miss{where} was {text.number(attrs['hold_worst_miss'], 2)}{aside}."
-    if replicates := int(attrs.get("hold_replicates", 0)):
-        yield f"Holding took {text.counted(replicates, 'further replicate')}."
+    attrs, glossary = analysis.dataset.attrs, analysis.glossary
+    outputs = glossary.output_words((output.name for output in analysis.outputs), 3)
+    return Account(
+        f"{attrs['title']} for {outputs}{holding.in_title(attrs, glossary)}",
+        _finding(analysis),
+        methods.paragraph(analysis),
+        [*variation.tables(analysis), *_tables(analysis)],
+        remarks.stored(attrs, glossary),
+        methods.packages(analysis),
+    )
 
 
 def _finding(analysis: Analysis) -> str:
     if not (outputs := analysis.defined()):
-        return f"The indices of {text.listed(output.name for output in analysis.outputs)} are undefined."
-    output, measure = outputs[0], analysis.shown[0]
+        names = analysis.glossary.output_words(output.name for output in analysis.outputs)
+        return text.sentences(
+            variation.finding(analysis, analysis.outputs[0]), f"The indices of {names} are undefined."
+        )
+    output, attrs = outputs[0], analysis.dataset.attrs
+    said = [variation.finding(analysis, output), _ranking(analysis, output)]
+    if output.noise_share > 0:
+        said.append(f"Stochastic variation makes up {text.probability(output.noise_share)} of the variance.")
+    if analysis.is_poor_fit(output):
+        said.append("The emulator is a poor fit to it.")
+    finding = text.sentences(*said)
+    return (
+        f"With {holding.target(attrs, analysis.glossary)} held, t{finding[1:]}"
+        if holding.is_constant(attrs)
+        else finding
+    )
+
+
+def _ranking(analysis: Analysis, output: Indices) -> str:
+    if analysis.is_rough(output):
+        return f"The indices of {output.term.words} are too rough to rank the parameters."
+    measure = analysis.shown[0]
     values, margins = output.overall(measure), np.nan_to_num(output.overall(f"{measure}_conf"))
-    # The floor of a one-at-a-time change is that of unpaired runs; its interval already allows for chance.
+    # The floor of a one-at-a-time change is that of unpaired runs; its interval already allows for the noise.
     floor = 0.0 if analysis.method == "oat" else np.nan_to_num(output.floor(measure))
-    clear = [i for i in analysis.ranked(output) if abs(values[i]) > max(margins[i], floor)]
-    noise = f" Chance makes up {text.percent(output.noise_share)} of its variance." if output.noise_share > 0 else ""
-    if not clear:
-        return f"No parameter's effect on {output.described} stands clear of the noise at this sample size.{noise}"
-    first, *others = clear
-    unit = text.after_number(output.units)
-    amount = _estimate(output, measure, first, "95% interval ", unit)
-    held = analysis.dataset.attrs.get("hold_target")
-    finding = f"With {held} held, the" if held else "The"
-    finding += f" largest influence on {output.described} is {analysis.parameters[first]}: {measure_name(measure)} "
-    if not others:
-        return f"{finding}{amount}.{noise}"
-    second = others[0]
-    close = abs(values[first]) - abs(values[second]) < np.hypot(margins[first], margins[second])
-    rival = f"{analysis.parameters[second]} ({text.number(values[second], 2)}{unit})"
-    return f"{finding}{amount}, {'though too close to rank against' if close else 'followed by'} {rival}.{noise}"
+    if not (clear := [i for i in analysis.ranked(output) if abs(values[i]) > max(margins[i], floor)]):
+        return f"The effect on {output.term.words} stands clear of the noise for no parameter at this sample size."
+    first, unit = clear[0], text.after_number(output.units)
+    said = f"The largest influence on {output.term.words} is {analysis.terms[first].words}: "
+    said += f"{measure_name(measure)} {_estimate(output, measure, first, '95% interval ', unit)}"
+    # A rival counts even if its own interval reaches zero.
+    others = [i for i in analysis.ranked(output) if i != first]
+    close = [i for i in others if abs(values[first]) - abs(values[i]) < np.hypot(margins[first], margins[i])]
+    for second in (close or clear[1:])[:1]:
+        rival = f"{analysis.terms[second].words} ({text.number(values[second], 2)}{unit})"
+        said += f", {'though too close to rank against' if close else 'followed by'} {rival}"
+    return text.sentences(f"{said}.", effects.direction(analysis, output, analysis.parameters[first]))
 
 
 def _estimate(output: Indices, measure: str, parameter: int, lead: str = "", unit: str = "") -> str:
@@ -96,20 +96,31 @@ def _with_margin(value: float, margin: float, is_share: bool, lead: str = "", un
 def _tables(analysis: Analysis) -> Iterator[Table]:
     rows = [
         {
-            "Output": text.with_units(output.name, output.units) if not rank else "",
-            "Parameter": analysis.parameters[parameter],
+            "Output": _heading(analysis, output) if not rank else "",
+            "Parameter": analysis.terms[parameter].label,
             **{text.capital(measure_name(m)): _estimate(output, m, parameter) for m in analysis.shown},
         }
         for output in analysis.defined() or analysis.outputs
         for rank, parameter in enumerate(analysis.ranked(output))
     ]
-    caption = f"{analysis.dataset.attrs['title']} (95% intervals). The file has every measure."
+    intervals = " (95% intervals)" * any(map(analysis.has_intervals, analysis.outputs))
+    caption = f"{analysis.dataset.attrs['title']}{intervals}. The CSV file has every measure."
     yield Table("indices", caption, summary(analysis), pd.DataFrame(rows), row_labels=2, folded=len(rows) > 24)
     if found := [pairs for output in analysis.outputs if len(pairs := analysis.pairs(output))]:
         pairs = pd.concat(found, ignore_index=True)
         cells = [_with_margin(value, high - value, True) for value, high in pairs[["value", "high"]].values]
-        shown = pairs[["output", "parameter", "partner"]].rename(columns=str.capitalize).assign(Index=cells)
+        labels = {
+            name: [analysis.glossary.input(each).label for each in pairs[name]] for name in ("parameter", "partner")
+        }
+        outputs = [analysis.glossary.output(name).label for name in pairs["output"]]
+        shown = pd.DataFrame({"output": outputs, **labels, "index": cells}).rename(columns=str.capitalize)
         yield Table("pairs", "Second-order indices (95% intervals).", pairs, shown, row_labels=3, folded=True)
     varied = pd.DataFrame({"Parameter": analysis.parameters, "Varied over": analysis.about("varied")})
     caption = "How each parameter was varied. The results hold for these ranges only."
-    yield Table("inputs", caption, varied, varied, row_labels=2)
+    ranges = [text.capital(methods.how_varied(analysis, each)) for each in varied["Varied over"]]
+    shown = pd.DataFrame({"Parameter": [term.label for term in analysis.terms], "Varied over": ranges})
+    yield Table("inputs", caption, varied, shown, row_labels=2)
+
+
+def _heading(analysis: Analysis, output: Indices) -> str:
+    return text.with_units(output.term.label, output.units) + "\ntoo rough to rank" * analysis.is_rough(output)

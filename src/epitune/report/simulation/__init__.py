@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from epitune.report.parts import Account, Chart
-from epitune.report.simulation import curves, grids, scalars, tables, times, words
+from epitune.report.simulation import changes, curves, drawn, grids, held, scalars, tables, times, words
 from epitune.report.simulation.layout import Runs
 
 _FEWEST_FOR_A_HISTOGRAM = 5
@@ -33,8 +33,11 @@ class Simulation:
                     yield scalars.histograms(runs)
             elif runs.varied == ["scenario"]:
                 yield scalars.by_scenario(runs)
-                yield from scalars.changes(runs)
+                yield from changes.charts(runs)
             else:
                 yield from grids.charts(runs)
             yield from times.charts(runs)
         yield from curves.charts(runs)
+        if runs.is_uncertain and runs.headline():
+            yield from drawn.charts(runs)
+        yield from held.Held(runs).charts()

@@ -9,24 +9,27 @@ import numpy as np
 import pandas as pd
 
 from epitune import EpituneError
-from epitune.report import estimates, text
+from epitune.report import estimates
 from epitune.report.estimates import Floats
 from epitune.report.simulation.layout import Runs
+from epitune.report.wording import text
 
 _SUMMARY = ("mean", "mean_low", "mean_high", "median", "lower_quartile", "upper_quartile", "p05", "p95")
 _COUNTS = ("count", "infinite", "undefined", "failed")
+_UNCERTAINTY = ("uncertainty_low", "uncertainty_high", "monte_carlo_error")
 
 
 def summary(runs: Runs) -> pd.DataFrame:
     _require_scalars(runs)
-    return _long_table(runs, [{key: runs.statistics(name)[key] for key in _SUMMARY + _COUNTS} for name in runs.scalars])
+    keys = _SUMMARY + _COUNTS + (_UNCERTAINTY if runs.drawn else ())
+    return _long_table(runs, [{key: runs.statistics(name)[key] for key in keys} for name in runs.scalars])
 
 
 def differences(runs: Runs, baseline: Any = None) -> pd.DataFrame:
     _require_scalars(runs)
     reference = baseline_place(runs, baseline)
     table = _long_table(runs, [paired(runs, output, reference) for output in runs.scalars])
-    table.insert(len(runs.dims), "baseline", runs.point_label(reference), allow_duplicates=True)
+    table.insert(len(runs.dims), "baseline", runs.point_code(reference), allow_duplicates=True)
     return table[np.repeat(~is_baseline(runs, reference).ravel(), len(runs.scalars))].reset_index(drop=True)
 
 
@@ -64,9 +67,11 @@ def paired(runs: Runs, output: str, reference: Mapping[str, int]) -> dict[str, F
     parts = []
     for piece in runs.pieces():
         base = {**piece, **{dim: slice(place, place + 1) for dim, place in reference.items()}}
-        found = estimates.paired(runs.read(output, piece), runs.read(output, base), runs.is_event(output))
+        values, baseline = runs.read(output, piece), runs.read(output, base)
+        found = estimates.paired(values, baseline, runs.is_event(output))
         failed = (runs.failed(piece) | runs.failed(base)).sum(axis=-1)
-        parts.append({**found, "undefined": runs.replicates - found["count"] - failed, "failed": failed})
+        found |= {"undefined": runs.replicates - found["count"] - failed, "failed": failed}
+        parts.append(found | estimates.paired_uncertainty(values, baseline) if runs.drawn else found)
     return runs.joined(parts)
 
 
@@ -75,11 +80,17 @@ def point_columns(runs: Runs) -> dict[str, Any]:
     return {dim: runs.labels(dim)[place.ravel()] for dim, place in zip(runs.dims, places, strict=True)}
 
 
+def point_headings(runs: Runs) -> dict[str, list[str]]:
+    """The same as a page prints them."""
+    columns = point_columns(runs)
+    return {runs.glossary.input(dim).axis: list(map(text.choice, columns[dim])) for dim in runs.varied}
+
+
 def _long_table(runs: Runs, by_output: Sequence[Mapping[str, Floats]]) -> pd.DataFrame:
     points = int(np.prod(runs.shape))
     results = {
         "output": runs.scalars * points,
-        "units": [text.units(runs.dataset[output]) for output in runs.scalars] * points,
+        "units": [str(runs.dataset[output].attrs.get("units", "")) for output in runs.scalars] * points,
         **{key: np.stack([found[key] for found in by_output], axis=-1).ravel() for key in by_output[0]},
     }
     # A grid parameter may be called `mean` or `count`.

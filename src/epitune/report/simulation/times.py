@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from epitune.report import canvas, text
+from epitune.report.drawing import canvas
 from epitune.report.parts import Chart
 from epitune.report.simulation.layout import Runs
 
@@ -40,9 +40,8 @@ def charts(runs: Runs) -> Iterator[Chart]:
                     steps, shares, where="post", color=colour, ls=dashes, lw=1.3
                 )
         axes.set(xlim=steps[[0, -1]], ylim=(-0.03, 1.03))
-        axes.grid(axis="y", color=canvas.PALE, linewidth=0.6)
-        variable = runs.dataset[output]
-        canvas.name_panel(axes, text.meaning(variable), text.axis_label(variable), "Share of runs reached")
+        canvas.rule(axes)
+        canvas.name_panel(axes, runs.term(output).heading, runs.term(output).axis, "Share of runs reached")
     if total > 1:
         canvas.legend(figure, [(line, name) for name, line in key.items()])
     yield canvas.chart(

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epitune.report import text
+from epitune import EpituneError
 from epitune.report.estimates import Floats
 from epitune.report.parts import Chart
+from epitune.report.wording import text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,11 +33,47 @@ _LETTERS_AN_INCH = 13
 _ROW_LABEL_WIDTH = 36
 
 
+_LENT: ContextVar[Sequence[Axes]] = ContextVar("lent", default=())
+
+
+@contextmanager
+def drawing_on(axes: Sequence[Axes]) -> Iterator[None]:
+    """Meanwhile `panels` gives the user's own axes, and the rest of their figure is left alone."""
+    token = _LENT.set(axes)
+    try:
+        yield
+    finally:
+        _LENT.reset(token)
+
+
+def allows(count: int) -> bool:
+    """Whether a figure may have so many panels. One that is only an aid is left out if the user gave no axes for it."""
+    return len(_LENT.get()) in (0, count)
+
+
 def panels(count: int, columns: int, height: float, **options: Any) -> tuple[Figure, list[Axes]]:
     """`count` panels in rows of at most `columns`, each row `height` inches high."""
+    if not allows(count):
+        raise EpituneError(
+            f"This figure has {text.counted(count, 'panel')}, but ax= has {len(_LENT.get())}. Give a list of {count} "
+            "axes, or plot a part of the result: runs[['cases']], posterior.dataset.sel(parameter='beta') or "
+            "sensitivity.dataset.filter_by_attrs(output='cases')."
+        )
+    grid = list(_LENT.get()) or _new_panels(count, columns, height, **options)
+    for axes in grid:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=SMALL, length=3)
+        axes.set_axisbelow(True)
+        number_ticks(axes.xaxis, 6)
+        number_ticks(axes.yaxis, 5)
+    figure: Any = grid[0].figure.figure  # the whole figure, where the axes are in a subfigure
+    return figure, grid
+
+
+def _new_panels(count: int, columns: int, height: float, **options: Any) -> list[Axes]:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from epitune.report.showable import ShowableFigure
+    from epitune.report.drawing.showable import ShowableFigure
 
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
@@ -45,17 +84,24 @@ def panels(count: int, columns: int, height: float, **options: Any) -> tuple[Fig
     for place in range(count, len(grid)):
         grid[place].remove()
         grid[place - columns].tick_params(labelbottom=True)
-    for axes in grid[:count]:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.tick_params(labelsize=SMALL, length=3)
-        axes.set_axisbelow(True)
-        number_ticks(axes.xaxis, 6)
-        number_ticks(axes.yaxis, 5)
-    return figure, grid[:count]
+    return grid[:count]
+
+
+def starts_a_row(axes: Axes) -> bool:
+    return bool(_LENT.get()) or axes.get_subplotspec().is_first_col()  # type: ignore[union-attr]
+
+
+def _inches(axes: Axes) -> tuple[float, float]:
+    """The width and height of a panel with its labels."""
+    figure: Any = axes.figure
+    if _LENT.get():
+        return axes.bbox.width / figure.dpi + 0.3, axes.bbox.height / figure.dpi + 0.5
+    rows, columns = figure.axes[0].get_gridspec().get_geometry()
+    return (figure.get_figwidth() - 0.6) / columns, (figure.get_figheight() - 0.5) / rows
 
 
 def number_ticks(axis: Axis, most: int, whole: bool = False) -> None:
-    from epitune.report.ticks import FittingTicks
+    from epitune.report.drawing.ticks import FittingTicks
 
     axis.set_major_locator(FittingTicks(most, whole, _tick_text))
     axis.set_major_formatter(_tick_text)
@@ -91,9 +137,7 @@ def log_ticks(axis: Any) -> None:
 
 def letters_across(axes: Axes) -> int:
     """About how many letters fit across a panel."""
-    figure: Any = axes.figure
-    columns = figure.axes[0].get_gridspec().ncols
-    return int(_LETTERS_AN_INCH * (figure.get_figwidth() - 0.6) / columns)
+    return int(_LETTERS_AN_INCH * _inches(axes)[0])
 
 
 def name_panel(axes: Axes, title: str = "", x: str = "", y: str = "", room: float = 1.0) -> None:
@@ -101,13 +145,27 @@ def name_panel(axes: Axes, title: str = "", x: str = "", y: str = "", room: floa
     width = max(int(letters_across(axes) * room), 12)
     axes.set_title(text.wrapped(title, width, 3), fontsize=NORMAL, loc="left")
     axes.set_xlabel(text.wrapped(x, width, 3), fontsize=NORMAL)
-    figure: Any = axes.figure
-    row_height = (figure.get_figheight() - 0.5) / figure.axes[0].get_gridspec().nrows
-    axes.set_ylabel(text.wrapped(y, min(max(int(_LETTERS_AN_INCH * (row_height - 0.25)), 12), 34), 3), fontsize=NORMAL)
+    height = min(max(int(_LETTERS_AN_INCH * (_inches(axes)[1] - 0.25)), 12), 34)
+    axes.set_ylabel(text.wrapped(y, height, 3), fontsize=NORMAL)
+
+
+def add_subtitle(axes: Axes, *lines: str, room: float = 1.0) -> None:
+    width = max(int(letters_across(axes) * room), 12)
+    lines = lines if len("; ".join(lines)) > width else ("; ".join(lines),)
+    title = [axes.get_title("left"), *(text.wrapped(line, width) for line in lines)]
+    axes.set_title("\n".join(filter(None, title)), fontsize=NORMAL, loc="left")
+
+
+def rule(axes: Axes) -> None:
+    axes.grid(axis="y", color=PALE, linewidth=0.6)
 
 
 def name_shared_axes(figure: Figure, x: str, y: str) -> None:
     """Name the axes of panels that all have the same ones: x under each column, and y once."""
+    if lent := _LENT.get():
+        for axes in lent:
+            name_panel(axes, axes.get_title("left"), x, y)
+        return
     for axes in figure.axes:
         if len(figure.axes) - figure.axes.index(axes) <= axes.get_gridspec().ncols:  # type: ignore[union-attr]
             axes.set_xlabel(text.wrapped(x, int(0.85 * letters_across(axes)), 3), fontsize=NORMAL)
@@ -124,11 +182,10 @@ def row_panels(count: int, labels: Sequence[Any], row_height: float = 0.2) -> tu
     row_height = max(row_height * (0.8 if len(names) > 25 else 1), 0.3 if any("\n" in name for name in names) else 0)
     columns = 2 if count == 4 or (longest > 28 and count > 3) else 3
     figure, grid = panels(count, columns, row_height * max(len(names), 3) + 0.75)
-    columns = grid[0].get_gridspec().ncols  # type: ignore[union-attr]
-    room = 1 - longest / (_LETTERS_AN_INCH * 1.15 * figure.get_figwidth())
-    for place, axes in enumerate(grid):
+    room = 1.0 if _LENT.get() else 1 - longest / (_LETTERS_AN_INCH * 1.15 * figure.get_figwidth())
+    for axes in grid:
         axes.set_ylim(len(names) - 0.4, -0.6)
-        axes.set_yticks(*([], []) if place % columns else (range(len(names)), names))
+        axes.set_yticks(*(range(len(names)), names) if starts_a_row(axes) else ([], []))
         axes.tick_params(axis="y", length=0)
         axes.spines["left"].set_visible(False)
         axes.tick_params(labeltop=len(names) > 25)
@@ -142,10 +199,10 @@ def row_panels(count: int, labels: Sequence[Any], row_height: float = 0.2) -> tu
 
 def position_ticks(axes: Axes, labels: Sequence[Any], direction: str = "x", room: float = 1.0) -> None:
     """Name positions 0, 1, 2 ... along an axis, turning or thinning the names until they fit."""
-    names = [text.wrapped(name, 24, 1) for name in labels]
+    names = [text.wrapped(text.choice(name), 24, 1) for name in labels]
     figure: Any = axes.figure
     if direction == "y":
-        fit = max(int((figure.get_figheight() / figure.axes[0].get_gridspec().nrows - 1.0) / 0.15), 2)
+        fit = max(int((_inches(axes)[1] - 0.6) / 0.15), 2)
         step = _round_step(len(names) / fit)
         axes.set_yticks(range(0, len(names), step), names[::step])
         return
@@ -154,7 +211,7 @@ def position_ticks(axes: Axes, labels: Sequence[Any], direction: str = "x", room
     turned = need > room and isinstance(labels[0], str)
     step = _round_step((2.2 * len(names) if turned else need) / room)
     axes.set_xticks(range(0, len(names), step), names[::step], rotation=90 if turned else 0)
-    if turned and axes.get_subplotspec().is_first_col() and axes.get_xticklabels():  # type: ignore[union-attr]
+    if turned and not _LENT.get() and starts_a_row(axes) and axes.get_xticklabels():
         figure.set_figheight(figure.get_figheight() + max(map(len, names)) / (1.15 * _LETTERS_AN_INCH))
 
 
@@ -192,6 +249,9 @@ def _date_ticks(axes: Axes, dates: Any, most: int) -> None:
 def legend(figure: Figure, entries: Sequence[tuple[Any, str]], title: str = "") -> None:
     """One key for the whole figure, below it, where it covers nothing."""
     names = [text.wrapped(name, 44) for _, name in entries]
+    if lent := _LENT.get():
+        lent[0].legend([handle for handle, _ in entries], names, frameon=False, fontsize=SMALL, title=title or None)
+        return
     widths = [max(map(len, name.split("\n"))) + 8 for name in names]
 
     def fits(rows: int) -> bool:
@@ -234,7 +294,8 @@ def chart(name: str, figure: Figure, *caption: str) -> Chart:
     """Finish a figure. Its texts hold users' labels, so none may be read as mathematics or TeX."""
     from matplotlib.text import Text
 
-    for words in figure.findobj(Text):
+    owners: Sequence[Any] = _LENT.get() or [figure]
+    for words in (words for owner in owners for words in owner.findobj(Text)):
         words.set_parse_math(False)
         words.set_usetex(False)
-    return Chart(name, figure, " ".join(filter(None, caption)))
+    return Chart(name, figure, text.sentences(*caption))

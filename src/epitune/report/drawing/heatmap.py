@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epitune.report import canvas, text
+from epitune.report.drawing import canvas
 from epitune.report.estimates import Floats
+from epitune.report.wording import text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +95,7 @@ def _contours(axes: Axes, values: Floats, levels: Sequence[float], scale: tuple[
 def colour_bar(figure: Figure, image: Any, grid: Sequence[Axes], label: str) -> None:
     height = figure.get_figheight()
     bar = figure.colorbar(image, ax=list(grid), shrink=min(1, 2.8 / height), aspect=22, pad=0.02)
-    bar.set_label(text.wrapped(label, 30, 3), fontsize=canvas.NORMAL)
+    bar.set_label(text.wrapped(label, 30, 3), fontsize=canvas.NORMAL, parse_math=False, usetex=False)
     bar.ax.tick_params(labelsize=canvas.SMALL, length=2)
     bar.ax.spines[:].set_visible(False)
     canvas.number_ticks(bar.ax.yaxis, 6)

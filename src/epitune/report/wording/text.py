@@ -10,7 +10,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 NO_VALUE = "–"
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
@@ -72,6 +71,13 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def probability(share: float) -> str:
+    """Never rounded to none or all."""
+    if 0 < share < 0.005 or 0.995 <= share < 1:
+        return "<1%" if share < 0.5 else ">99%"
+    return NO_VALUE if math.isnan(share) else f"{share:.0%}"
+
+
 def listed(names: Iterable[object], most: int = 8) -> str:
     """Names in a sentence: 'a, b and c', or 'a, b and 5 more'."""
     words = [str(name) for name in names]
@@ -83,10 +89,18 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 def label(value: Any) -> str:
     """A coordinate's or a parameter's value, on one line."""
     if isinstance(value, np.datetime64):
-        return str(value.astype("datetime64[D]"))
+        return str(np.datetime_as_string(value, "auto" if value != value.astype("datetime64[D]") else "D"))
     if isinstance(value, float | np.floating):
         return number(float(value), 6)
     return _UNPRINTABLE.sub(" ", str(value))
+
+
+def choice(value: Any) -> str:
+    """A scenario's label or a parameter's value, where "no_lockdown" and "True" would read as code."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    words = label(value)
+    return words.replace("_", " ") if re.fullmatch(r"[^\W_][\w.%+/,() -]*", words) else words
 
 
 class _NameWrapper(textwrap.TextWrapper):
@@ -108,14 +122,6 @@ def wrapped(value: Any, width: int, lines: int = 2) -> str:
     return "\n".join([*parts[: lines - 1], "…" + whole[-(width - 1) :]])
 
 
-def units(variable: xr.DataArray) -> str:
-    return str(variable.attrs.get("units", "days" if variable.name == "day" else ""))
-
-
-def change_units(variable: xr.DataArray) -> str:
-    return "percentage points" if units(variable) == "%" else units(variable)
-
-
 def after_number(unit: str) -> str:
     """A unit as it follows a number in a sentence, where "0.3 1/day" would read as two numbers."""
     if unit.startswith("1/"):
@@ -124,11 +130,7 @@ def after_number(unit: str) -> str:
 
 
 def with_units(name: object, unit: str) -> str:
-    return f"{name} ({unit})" if unit else str(name)
-
-
-def axis_label(variable: xr.DataArray) -> str:
-    return with_units("Time" if variable.name == "day" else variable.name, units(variable))
+    return f"{name} ({after_number(unit).strip()})" if unit else str(name)
 
 
 def dates_label(dates: Any) -> str:
@@ -136,17 +138,12 @@ def dates_label(dates: Any) -> str:
     return f"Date ({first})" if first == last else f"Date ({first} to {last})"
 
 
-def meaning(variable: xr.DataArray) -> str:
-    return str(variable.attrs.get("long_name", "")).rstrip(".")
+def sentences(*parts: str) -> str:
+    return " ".join(filter(None, parts))
 
 
-def described(variable: xr.DataArray) -> str:
-    """An output as a sentence names it."""
-    return f"{variable.name} (“{meaning(variable)}”)" if meaning(variable) else str(variable.name)
-
-
-def settings(values: Mapping[Any, Any]) -> str:
-    return ", ".join(f"{name}\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{label(value)}" for name, value in values.items())
+def lines(attrs: Mapping[Any, Any], key: str) -> list[str]:
+    return str(attrs.get(key, "")).splitlines()
 
 
 def from_json(attrs: Mapping[Any, Any], key: str, default: Any) -> Any:

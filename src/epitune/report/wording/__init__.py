@@ -1,0 +1,1 @@
+"""What all sentences are written with: numbers, labels, stored notes and references."""
