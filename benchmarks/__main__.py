@@ -9,7 +9,7 @@ from importlib.metadata import version
 
 NAMES = (
     *("throughput", "overheads", "results", "latency", "calibration_speed", "kernels", "size"),
-    *("wide_pool", "designs", "reuse"),
+    *("wide_pool", "designs", "reuse", "growth"),
     *("calibration_accuracy", "posterior", "sobol_series", "emulation"),
 )
 WITH_PEERS = ("throughput", "calibration_speed", "calibration_accuracy", "posterior")

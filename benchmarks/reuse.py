@@ -3,30 +3,57 @@
 from __future__ import annotations
 
 import functools
+import json
+import resource
 import statistics
+import sys
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import networkx
 import numpy as np
 
 import epitune as et
-from benchmarks.measure import REPEATS, table
+from benchmarks.measure import REPEATS, in_a_new_process, seconds, table
 from epitune.platform.identity.watch import Watch
 
 NODES = 50_000
-GRAPH = networkx.barabasi_albert_graph(NODES, 5, seed=1)
+GRAPH: Any = None
 
 
 def on_graph(rng: np.random.Generator) -> dict[str, float]:
-    return {"contacts": len(GRAPH[int(rng.integers(NODES))])}
+    return {"contacts": len(GRAPH[int(rng.integers(len(GRAPH)))])}
 
 
 def plain(rng: np.random.Generator) -> dict[str, float]:
     return {"x": rng.random()}
+
+
+def outbreak(rng: np.random.Generator, beta: float = 0.3, days: float = 7.0) -> dict[str, Any]:
+    return {"r0": rng.poisson(beta * days), "incidence": rng.poisson(beta, size=200)}
+
+
+def whole_study(folder: str) -> None:
+    model = et.simulator(outbreak)
+    with et.Study(folder, progress=False) as study:
+        fit = study.calibrate(model, vary={"beta": (0.01, 2.0)}, target=et.R0(2.5))
+        study.simulate(fit.model, 1000, scenarios={"base": {}, "short": {"days": 4}})
+        study.sensitivity(model, vary={"beta": (0.2, 0.5), "days": (4.0, 10.0)}, outputs=["r0"])
+    cpu = sum(sum(resource.getrusage(who)[:2]) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    print(json.dumps([cpu, "ray" in sys.modules]))
+
+
+def rerun(folder: str) -> tuple[str, str, str]:
+    """In a new process, imports included."""
+    told: list[Any] = []
+    waits = [seconds(lambda: told.append(in_a_new_process("benchmarks.reuse", folder))) for _ in range(REPEATS + 1)]
+    cpu, loaded_ray = zip(*told[1:], strict=True)
+    label = "Rerunning a calibration, a simulation and Sobol indices" + (
+        ", with Ray" if any(loaded_ray) else ", no Ray"
+    )
+    return label, f"{statistics.median(waits[1:]):.2f} s", f"{statistics.median(cpu):.2f} s"
 
 
 def median_seconds(work: Callable[[], Any]) -> tuple[float, float]:
@@ -60,13 +87,18 @@ def read(file: Path, times: int) -> None:
 
 
 def main() -> None:
-    rows = []
+    import networkx
+
+    global GRAPH
     with tempfile.TemporaryDirectory() as folder:
-        for label, function, verify in (
-            (f"A step with nothing to run, on a global graph of {NODES:,} nodes", on_graph, None),
-            ("The same on a plain function", plain, None),
-            ("The same with verify=False", plain, False),
+        rows = [rerun(folder)]
+        for label, function, verify, nodes in (
+            ("A step with nothing to run", plain, None, 0),
+            ("The same with verify=False", plain, False, 0),
+            (f"The same on a global graph of {NODES // 10:,} nodes", on_graph, None, NODES // 10),
+            (f"The same on a global graph of {NODES:,} nodes", on_graph, None, NODES),
         ):
+            GRAPH = nodes and networkx.barabasi_albert_graph(nodes, 5, seed=1)
             step(folder, function, verify)
             wall, own = median_seconds(functools.partial(step, folder, function, verify))
             rows.append((label, f"{wall:.3f} s", f"{own:.3f} s"))
@@ -78,4 +110,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    whole_study(sys.argv[1]) if sys.argv[1:] else main()
