@@ -10,6 +10,7 @@ import xarray as xr
 
 from tests.platform.cluster.hosts import hosts
 from tests.scripts import EPITUNE, run, started, wait_until, write
+from tests.support import WHOLE
 
 TOKEN = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(16)}
 ADDRESS = "10.77.0.1:6379"
@@ -29,16 +30,18 @@ STUDY = """
         if host := os.environ.get("HOST_FOLDER"):
             assert not Path(os.environ["STUDY_FOLDER"], "study.py").exists()
             Path(host, "worked").touch()
-            time.sleep(0 if Path(host).with_name("hurry").exists() else 0.05)
-        rate = np.loadtxt(rates) * float((Path(__file__).parent / "data" / "scale.txt").read_text())
+            time.sleep(0 if Path(host).with_name("hurry").exists() else 0.5)
+        rate = np.loadtxt(rates) * int(os.environ["SET_BY_THE_SCRIPT"])
+        rate *= float((Path(__file__).parent / "data" / "scale.txt").read_text())
         # Only watching finds these: a listing, a name that is computed, and a file that the model can do without.
         rate += sum(float(part.read_text()) for part in Path(__file__).with_name("parts").glob("*"))
-        if rng.random() < 0.01 and os.path.exists(extra := f"extra{len(rate)}"):
+        if rng.random() < 0.05 and os.path.exists(extra := f"extra{len(rate)}"):
             rate += np.loadtxt(extra)
         return {"cases": rng.poisson(mixing.mixed(rate)), "pick": late_helper.pick(rng, table)}
 
+    os.environ["SET_BY_THE_SCRIPT"] = "2"
     with et.Study(sys.argv[1], seed=4) as study:
-        study.simulate(model, 6000, name="runs")
+        study.simulate(model, 1000, name="runs")
     """
 FILES = {
     "study.py": STUDY,
@@ -114,8 +117,9 @@ def test_a_study_survives_a_lost_host_and_takes_in_a_new_one(cluster, tmp_path):
     head, doomed, steady, newcomer = cluster
     for name, text in FILES.items():
         write(tmp_path / name, text)
-    join(doomed, tmp_path)
-    join(steady, tmp_path)
+    first = [doomed, steady] if WHOLE else [doomed]  # in the small version, the newcomer alone is left
+    for host in first:
+        join(host, tmp_path)
     command = head.command(*EPITUNE, "run", "study.py", "--address", ADDRESS, "on_cluster")
     with started(command, tmp_path, **TOKEN) as driver:
 
@@ -123,14 +127,14 @@ def test_a_study_survives_a_lost_host_and_takes_in_a_new_one(cluster, tmp_path):
             assert driver.poll() is None, driver.stdout.read()
             return (host.folder / "worked").exists()
 
-        wait_until(lambda: has_worked(doomed) and has_worked(steady))
+        wait_until(lambda: all(map(has_worked, first)))
         doomed.kill()
         join(newcomer, tmp_path)
         wait_until(lambda: has_worked(newcomer))
-        assert len(list(steady.folder.glob("epitune-*/**/rates.txt"))) == 1
+        assert len(list(newcomer.folder.glob("epitune-*/**/rates.txt"))) == 1
         head.folder.with_name("hurry").touch()
         assert driver.wait() == 0, driver.stdout.read()
-    assert list(steady.folder.glob("epitune-*")) == []
+    assert list(newcomer.folder.glob("epitune-*")) == []
     run([*EPITUNE, "run", "study.py", "--workers", "0", "here"], tmp_path)
     here, there = (xr.load_dataset(tmp_path / name / "runs.nc") for name in ("here", "on_cluster"))
     assert all(here[name].values.tobytes() == there[name].values.tobytes() for name in ("cases", "pick"))

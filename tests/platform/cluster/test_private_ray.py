@@ -17,6 +17,7 @@ import epitune as et
 from epitune.platform.cluster import cores, private_ray
 from epitune.platform.execution.status import read_status
 from tests.scripts import alive, run, started, wait_until, write
+from tests.support import sized
 
 HOLD_OPEN = """
     import json, os, sys, time
@@ -24,7 +25,7 @@ HOLD_OPEN = """
 
     before = dict(os.environ)
     with et.Study("out") as study:
-        study.simulate(et.simulator(lambda rng: {"x": 1}), 4)
+        study.simulate(et.simulator(lambda rng: {"x": 1}), 1)
         import ray
         context = ray.get_runtime_context()
         ours = [name for name in os.environ if name.startswith(("RAY_AUTH", "RAY_ENABLE")) and name not in before]
@@ -146,30 +147,28 @@ SLOW = """
     """
 
 
-@pytest.mark.parametrize(
-    ("how", "workers", "code"),
-    [
-        (signal.SIGINT, 2, -2),
-        (signal.SIGTERM, 0, 143),
-        (signal.SIGKILL, 2, -9),
-        pytest.param(signal.SIGTERM, 2, 143, marks=pytest.mark.validation),
-    ],
-)
-def test_a_stopped_driver_saves_cleans_up_and_resumes(tmp_path, how, workers, code):
-    script = write(tmp_path / "s.py", SLOW)
+# The signal, the workers and the exit code. The test of the job script sends SIGTERM to a driver that has Ray.
+STOPS = [(signal.SIGINT, sized(1, 2), -2), (signal.SIGTERM, 0, 143), (signal.SIGKILL, sized(1, 2), -9)]
 
-    def finished():
+
+def test_a_stopped_driver_saves_cleans_up_and_resumes(tmp_path):
+    script, saved = write(tmp_path / "s.py", SLOW), 0
+
+    def has_added():
         steps = read_status(tmp_path / "out")["steps"] if (tmp_path / "out/status").exists() else []
-        return steps and steps[0]["state"] == "running" and steps[0]["finished"]
+        return steps and steps[0]["state"] == "running" and steps[0]["finished"] > saved and steps[0]["finished"]
 
-    with started([sys.executable, script, "out", workers], tmp_path, PAUSE="0.1") as driver:
-        saved = wait_until(finished)
-        processes = driver.children(recursive=True)
-        folder = ray_folder(processes) if workers else tmp_path / "none"
-        driver.send_signal(how)
-        assert driver.wait(timeout=60) == code
-        wait_until(lambda: not alive(processes) and not folder.exists(), seconds=30)
-    assert read_status(tmp_path / "out")["steps"][0]["state"] == "interrupted"
+    for how, workers, code in STOPS + sized([], [(signal.SIGTERM, 2, 143)]):
+        with started([sys.executable, script, "out", workers], tmp_path, PAUSE="0.1") as driver:
+            wait_until(has_added)
+            processes = driver.children(recursive=True)
+            folder = ray_folder(processes) if workers else tmp_path / "none"
+            driver.send_signal(how)
+            assert driver.wait(timeout=60) == code
+            wait_until(lambda left=processes, folder=folder: not alive(left) and not folder.exists(), seconds=30)
+        (step,) = read_status(tmp_path / "out")["steps"]
+        assert step["state"] == "interrupted"
+        saved = step["finished"]
     resumed = run([sys.executable, script, "out", 0], tmp_path, PAUSE="0")
     assert int(resumed.stderr.split()[-2].replace(",", "")) >= saved
     runs = xr.load_dataset(tmp_path / "out/step.nc")

@@ -1,4 +1,4 @@
-"""The private Ray's pool. One Ray serves the whole file."""
+"""The private Ray's pool. One Ray and one study, with its actors, serve the whole file."""
 
 import ctypes
 import json
@@ -17,21 +17,17 @@ import xarray as xr
 import epitune as et
 from epitune.platform.cluster import ray_session
 from tests.scripts import write
+from tests.support import sized
 
 
-@pytest.fixture(scope="module", autouse=True)
-def shared_ray():
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("RAY_ADDRESS", raising=False)
         session = ray_session.acquire(None, 2)
-    yield
+        with et.Study(tmp_path_factory.mktemp("study"), seed=1, workers=2, verify=sized(False, None)) as opened:
+            yield opened
     session.release()
-
-
-@pytest.fixture
-def study(tmp_path):
-    with et.Study(tmp_path / "study", seed=1, workers=2) as opened:
-        yield opened
 
 
 class Parameters(pydantic.BaseModel, arbitrary_types_allowed=True):
@@ -52,15 +48,17 @@ def wrapper(rng, large: np.ndarray = np.ones(200_000)):  # noqa: B008
     return {"x": mixed(rng, beta=large[0])["series"][0]}
 
 
-def test_numbers_do_not_depend_on_the_workers(tmp_path):
-    results = []
-    for workers in (0, 1, 2):
-        with et.Study(tmp_path / str(workers), seed=3, workers=workers) as study:
-            scenarios = {"a": {}, "b": {"weights": np.arange(3.0)}}
-            runs = study.simulate(mixed, 700, scenarios=scenarios, grid={"beta": [1, 2]})
-            results.append(runs.assign(x=study.simulate(wrapper, 700).x))
-    for other in results[1:]:
-        assert all(other[name].values.tobytes() == values.values.tobytes() for name, values in results[0].items())
+@pytest.mark.parametrize("workers", sized([0], [0, 1]))
+def test_numbers_do_not_depend_on_the_workers(study, tmp_path, workers):
+    def numbers(study):
+        scenarios, count = {"a": {}, "b": {"weights": np.arange(3.0)}}, sized(200, 700)
+        runs = study.simulate(mixed, count, scenarios=scenarios, grid={"beta": [1, 2]})
+        return {
+            name: values.values.tobytes() for name, values in runs.assign(x=study.simulate(wrapper, count).x).items()
+        }
+
+    with et.Study(tmp_path, seed=1, workers=workers) as other:
+        assert numbers(other) == numbers(study)
 
 
 def test_actors_are_long_lived_and_have_one_core_and_one_thread_each(study):
@@ -107,10 +105,13 @@ def test_a_model_that_cannot_be_sent_is_named(study):
         study.simulate(locked, 2)
 
 
+RARE = sized(0.95, 0.997)  # each split of a crashed batch costs a new actor
+
+
 @et.simulator
 def doomed(rng, fate: str = "crash"):
     draw = rng.random()
-    if draw > 0.997:
+    if draw > RARE:
         if fate == "crash":
             os.kill(os.getpid(), signal.SIGKILL)
         elif fate == "hang in Python":
@@ -126,11 +127,11 @@ def doomed(rng, fate: str = "crash"):
 )
 def test_a_doomed_replicate_is_singled_out_of_its_batch(study, fate, kind):
     calm = study.simulate(doomed.with_params(fate="none"), 2000).draw.values
-    first = int(np.argmax(calm > 0.997))
+    first = int(np.argmax(calm > RARE))
     with pytest.warns(et.EpituneWarning, match="1 of"):
         timeout = 1 if kind == "timeout" else None
         runs = study.simulate(doomed.with_params(fate=fate), first + 3, timeout=timeout, on_error="record")
-    np.testing.assert_array_equal(runs.draw, np.where(calm > 0.997, np.nan, calm)[: first + 3])
+    np.testing.assert_array_equal(runs.draw, np.where(calm > RARE, np.nan, calm)[: first + 3])
     assert [(failure["replicate"], failure["kind"]) for failure in json.loads(runs.attrs["failures"])] == [
         (first, kind)
     ]

@@ -25,12 +25,12 @@ STUDY = """
     def model(rng):
         import ray
 
-        time.sleep(0 if os.environ.get("SLURM_RESTART_COUNT") else 0.05)
+        time.sleep(0 if os.environ.get("SLURM_RESTART_COUNT") else 0.5)
         host = int(ray.util.get_node_ip_address().split(".")[-1])
         return {"x": rng.random(), "host": host, "cores": ray.cluster_resources()["CPU"]}
 
     with et.Study(sys.argv[1], workers=0) as study:
-        study.simulate(model, 6000, name="runs")
+        study.simulate(model, 600, name="runs")
     """
 AWKWARD = "a b'\"$(touch injected);@{python}"
 

@@ -1,5 +1,6 @@
 """The places that people run a study from. A long TMPDIR is in test_private_ray.py."""
 
+import contextlib
 import os
 import shutil
 import sys
@@ -10,7 +11,8 @@ import pytest
 import xarray as xr
 
 import epitune as et
-from tests.scripts import EPITUNE, run, write
+from tests.scripts import EPITUNE, run
+from tests.support import sized
 
 STUDY = """
 import os, sys, time
@@ -41,25 +43,30 @@ def tool(name):
     return shutil.which(name, path=f"{Path(sys.executable).parent}:{os.environ['PATH']}") or pytest.skip(f"no {name}")
 
 
-def test_under_uv_run_on_one_core(tmp_path):
-    write(tmp_path / "study.py", STUDY)
-    one_core = [tool("taskset"), "--cpu-list", min(os.sched_getaffinity(0))]
-    run([*one_core, tool("uv"), "run", "--offline", "--no-project", "--python", sys.executable, "study.py"], tmp_path)
-    assert set(checked_runs(tmp_path).cores.values) == {1}
+@pytest.mark.parametrize("surroundings", sized(["uv and one core"], ["uv and one core", "plain"]))
+def test_from_a_notebook_kernel(tmp_path, surroundings):
+    from jupyter_client.manager import KernelManager
 
-
-def test_from_a_notebook_kernel(tmp_path):
-    from jupyter_client.manager import run_kernel
-
+    manager = KernelManager()
+    if surroundings != "plain":
+        one_core = [tool("taskset"), "--cpu-list", str(min(os.sched_getaffinity(0)))]
+        uv = [tool("uv"), "run", "--offline", "--no-project", "--python", sys.executable]
+        manager.kernel_spec.argv = [*one_core, *uv, "python", "-m", "ipykernel_launcher", "-f", "{connection_file}"]
     shown = []
-    with run_kernel(cwd=str(tmp_path)) as kernel:
+    with contextlib.ExitStack() as stop:
+        manager.start_kernel(cwd=str(tmp_path))
+        stop.callback(manager.shutdown_kernel, now=True)
+        kernel = manager.blocking_client()
+        kernel.start_channels()
+        stop.callback(kernel.stop_channels)
+        kernel.wait_for_ready(timeout=120)
 
         def cell(code):
             reply = kernel.execute_interactive(code, output_hook=lambda message: shown.append(str(message["content"])))
             assert reply["content"]["status"] == "ok", reply["content"]
 
         cell(STUDY)
-        checked_runs(tmp_path)
+        assert set(checked_runs(tmp_path).cores.values) == {1} or surroundings == "plain"
         shown.clear()
         cell(STUDY)
         assert not any("runs in" in text for text in shown)

@@ -12,6 +12,7 @@ import epitune as et
 from epitune.platform.identity.fingerprint import digest
 from epitune.platform.identity.job import Job
 from tests.scripts import python, write
+from tests.support import WHOLE, sized
 
 FILES = {
     "study.py": """
@@ -114,15 +115,16 @@ def test_a_second_run_of_a_script_simulates_nothing_and_does_not_start_ray(tmp_p
         def noisy(rng, beta: float = 1.0):
             return {"r0": rng.poisson(beta)}
 
-        with et.Study("out", seed=1) as study:
+        with et.Study("out", seed=1, workers=json.loads(sys.argv[2])) as study:
             x = study.simulate(model, replicates=int(sys.argv[1])).x.values.tolist()
             fit = study.calibrate(noisy, vary={"beta": (0.1, 5)}, target=et.R0(2, tolerance=0.2))
         print(json.dumps([x[:3], dict(fit.params), "ray" in sys.modules]))
         """,
     )
-    first, second = (python(script, count, PYTHONHASHSEED=str(count)) for count in (6, 4))
+    first = python(script, 6, sized(0, "null"), PYTHONHASHSEED="6")
+    second = python(script, 4, "null", PYTHONHASHSEED="4")
     assert json.loads(first.stdout)[0] == [1.5 + 3 + 3 + 110 + 0.5 + 35 + 44 + 55 + 66] * 3
-    assert json.loads(first.stdout) == [*json.loads(second.stdout)[:2], True]
+    assert json.loads(first.stdout) == [*json.loads(second.stdout)[:2], WHOLE]
     assert json.loads(second.stdout)[2] is False
     assert second.stderr == ""
     assert all(line.startswith(("simulate model:", "calibrate noisy:")) for line in first.stderr.splitlines())
