@@ -145,6 +145,8 @@ class StoredModel:
             else:
                 each = max(record.seconds, _SECONDS_FOR_NEW) if is_thorough or is_slow else _SECONDS_FOR_STORED
                 results = self._timed_repeat(samples, len(samples) * each, fresh=False)
+            if is_slow and not any(result.frame for result in results):
+                say(f"{self._doubts[0]} has changed, and a run could not be repeated to see whether that matters")
             if any(result.drew_unseeded for result in results):
                 self._has_own_generator()
             elif (found := self._first_difference(samples, results)) is None:
