@@ -2,7 +2,7 @@
 
 import pytest
 
-from epitune import EpituneError
+from epitune import EpituneError, EpituneWarning
 from epitune.cli.config import read_config
 
 
@@ -35,3 +35,9 @@ def test_what_would_be_lost_is_refused(tmp_path, name, data, message):
     (tmp_path / name).write_bytes(data)
     with pytest.raises(EpituneError, match=message):
         read_config(tmp_path / name)
+
+
+def test_a_number_that_is_text_gets_a_warning(tmp_path):
+    (tmp_path / "a.yaml").write_text("disease:\n  beta: 0,3\n")
+    with pytest.warns(EpituneWarning, match="beta is the text '0,3'"):
+        assert read_config(tmp_path / "a.yaml") == {"disease": {"beta": "0,3"}}

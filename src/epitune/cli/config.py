@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from epitune.platform.errors import EpituneError
+from epitune.platform.errors import EpituneError, warn
 
 
 class _Loader(yaml.SafeLoader):
@@ -45,7 +46,18 @@ def read_config(path: Path) -> Any:
         raise EpituneError(f"--config cannot read {path}: {getattr(error, 'strerror', error)}") from None
     if config is None:
         raise EpituneError(f"--config cannot read {path}: it is empty.")
+    for key, quoted in itertools.islice(_quoted_fractions(config), 1):
+        warn(f"{path}: {key} is the text {quoted!r}. If it is a number, write it with a point and no quotes.")
     return config
+
+
+def _quoted_fractions(value: Any, key: Any = "the value") -> Iterator[tuple[Any, str]]:
+    """Whole numbers in quotes are often codes, such as a district's."""
+    if isinstance(value, str) and re.fullmatch(r"[-+]?\d*[.,]\d+", value.strip()):
+        yield key, value
+    elif isinstance(value, dict | list):
+        for inner, part in value.items() if isinstance(value, dict) else ((key, item) for item in value):
+            yield from _quoted_fractions(part, inner)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

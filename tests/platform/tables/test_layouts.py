@@ -189,6 +189,7 @@ def test_a_column_for_each_year_is_a_series_of_weeks(read):
     [
         ("doy,n|33,5|35,6|39,7", {"column": "n"}, "days 0, 1, 2.*date_column='doy'"),
         ("Weeks ago,n|2,5|1,6|0,7", {"column": "n"}, "'Weeks ago' is not used"),
+        ("n|-|5|6", {}, "row 2.*taken as day 0"),
         ("nap,n|3,5|5,6|9,7", {"column": "n"}, "'nap' is not used"),
         ("month,day,n|3,5,1|3,6,2", {"column": "n"}, "days of the month"),
         ("date,sex,AnzahlFall|2021-01-04,f,2|2021-01-04,m,3", {"line_list": True}, "column='AnzahlFall'"),

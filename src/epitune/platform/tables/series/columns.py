@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epitune.platform.errors import EpituneError
+from epitune.platform.errors import EpituneError, warn
 from epitune.platform.tables import headings
 from epitune.platform.tables.cells import Column, as_text, is_missing, label_key, show_cell, to_cell
 from epitune.platform.tables.dates import month_number
@@ -27,6 +27,7 @@ from epitune.platform.tables.series.times import (
     read_times,
     refuse_wrapping,
 )
+from epitune.platform.tables.stacked_header import is_rule
 from epitune.platform.tables.table import Table, labels, main_kind
 
 # Text that was meant as a time, and is not a group's label.
@@ -246,6 +247,11 @@ class SeriesTable:
             raise EpituneError(
                 f"{counts.place}, row {counts.rows[int(np.argmax(steps > 1))] + 1} is blank, and with no column of "
                 "dates or days that is ambiguous. Write NA there for a missing day, or delete the row."
+            )
+        if counts.name and self._table.sheet.header is None and is_rule(counts.cells[0]):
+            warn(
+                f"{counts.where(0)}: {show_cell(counts.cells[0])} is taken as day 0, with no value. Write NA to "
+                "confirm that, or delete the row if it belongs to the header."
             )
         for column in groups:
             if headings.names_a_group(column.name) and 1 < len(set(column.cells) - {None}) < len(column.cells):
