@@ -180,6 +180,11 @@ def test_days_are_found_under_longer_headings(read, heading):
     assert read(f"{heading},n|3,5|5,6|9,7", column="n").to_dict() == {3: 5, 5: 6, 9: 7}
 
 
+@pytest.mark.parametrize("text", ["ill|NA|5|6", "NA|5|6", "ill,dead|NA,NA|5,1|6,0"])
+def test_a_first_day_with_no_value_is_no_header(read, text):
+    assert read(text, column=1).dropna().to_dict() == {1: 5, 2: 6}
+
+
 def test_a_column_for_each_year_is_a_series_of_weeks(read):
     assert read("Week,2019,2020|1,5,6|2,8,9", column="2020").to_dict() == {1: 6, 2: 9}
 

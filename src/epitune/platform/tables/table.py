@@ -125,6 +125,8 @@ def _split_header(rows: list[Row], expected: set[str]) -> tuple[Row | None, list
     top = [(index, row) for index, row in enumerate(rows[:_MOST_TITLE_ROWS]) if row.extent >= least_extent]
 
     def could_be_header(row: Row) -> bool:
+        if all(map(is_missing, row.cells)):
+            return False
         if any(map(is_date, row.cells)) or (value_kinds and is_timed_like(row, sample[0])):
             return False
         if time_unit(as_text(row.at(0))) and all(is_year(cell) for cell in row.cells if is_number(cell)):
