@@ -10,7 +10,6 @@ from scipy import stats
 import epitune as et
 from epitune.calibration.posterior.approximate.regression import stepwise_slopes
 from epitune.calibration.posterior.coverage import miscoverage
-from epitune.calibration.posterior.dataset import coverage_dataset
 from epitune.calibration.posterior.found import Ranks
 from epitune.calibration.posterior.monte_carlo.smc import Particles
 from epitune.calibration.posterior.prior import Prior
@@ -247,8 +246,8 @@ def test_a_parameter_that_the_model_ignores_is_warned_of():
 @pytest.mark.parametrize(("factor", "verdict"), [(1.0, []), (0.5, ["narrow"]), (2.5, ["wide"])])
 def test_the_coverage_check_tells_intervals_that_are_too_narrow_or_too_wide(factor, verdict):
     ranks = stats.norm.cdf(np.random.default_rng(1).normal(size=(200, 1)) / factor)
-    checked = coverage_dataset(Ranks(ranks, np.zeros((200, 0)), np.ones(200)))
-    assert [note.split("too ")[1].split(".")[0] for note in miscoverage(["a"], checked, 200)] == verdict
+    notes = miscoverage(["a"], Ranks(ranks, np.zeros((200, 0)), np.ones(200)))
+    assert [note.split("too ")[1].split(".")[0] for note in notes] == verdict
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,6 @@ import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import xarray as xr
 
 from epitune.calibration.posterior.evidence import Evidence
 from epitune.calibration.posterior.found import Ranks
@@ -77,10 +76,14 @@ def covered(ranks: Floats, weights: Floats) -> Floats:
     return np.tensordot(weights / weights.sum(), np.abs(ranks[:, :, None] - 0.5) <= LEVELS / 2, 1)
 
 
-def miscoverage(names: list[str], checked: xr.Dataset, tests: float) -> Iterator[str]:
-    """A sentence for each coverage in `checked` that is wrong by more than sampling error and by enough to matter."""
-    rows = [row for variable in checked.data_vars.values() for row in np.atleast_2d(variable.values)]
-    for name, row in zip([*names, "the forecast"], rows, strict=False):
+def miscoverage(names: list[str], ranks: Ranks) -> Iterator[str]:
+    """A sentence for each coverage that is wrong by more than sampling error and by enough to matter."""
+    if not (tests := effective_size(ranks.weights)):
+        return
+    rows = dict(zip(names, covered(ranks.parameters, ranks.weights), strict=True))
+    if ranks.future.size:
+        rows["the forecast"] = covered(ranks.future, ranks.weights).mean(axis=0)
+    for name, row in rows.items():
         for level, limit in _LIMITS:
             share, error = row[LEVELS.tolist().index(level)], math.sqrt(level * (1 - level) / tests)
             if (share - level) / (limit - level) > 1 and abs(share - level) > _STANDARD_ERRORS * error:

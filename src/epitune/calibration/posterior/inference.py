@@ -90,7 +90,7 @@ def _sample(
             return emulated.sample(evidence, count, int(allowed) - evidence.spent, rng)[0]
         if (evidence.stochastic or is_tight) and not evidence.scalars and emulated.has_little_scatter(evidence):
             found, is_confirmed = emulated.sample(evidence, count, _MOST_TO_EMULATE - evidence.spent, rng)
-            if is_confirmed:
+            if is_confirmed and not _failures(evidence, found):
                 return found
     if evidence.scalars:
         left = _REPLICATES_FOR_MEANS if budget is None else (budget - evidence.spent) / (2 if evidence.observed else 1)
@@ -132,20 +132,23 @@ def _sorted_targets(model: Simulator, target: Any) -> tuple[list[Observed], list
     return observed, [Estimator(model, each) for each in targets if not isinstance(each, Observed)]
 
 
+def _failures(evidence: Evidence, found: Found) -> list[str]:
+    """Why the draws are not the posterior. Coverage is judged only where nothing else explains it."""
+    failures, names = [*found.failures, *checks.degeneracy(found)], [factor.name for factor in evidence.prior.factors]
+    return [*(failures or coverage.miscoverage(names, found.ranks)), *checks.missed_targets(found, evidence)]
+
+
 def _result(evidence: Evidence, found: Found, rng: np.random.Generator) -> Posterior:
     prior, order = evidence.prior, rng.permutation(len(found.positions))
     positions, outcomes, sizes = found.positions[order], evidence.parts(found.outcomes[order]), found.sizes[order]
     draws, prior_draws = prior.numbers(positions), dataset.prior_quantiles(prior, rng)
     names, tests = [factor.name for factor in prior.factors], effective_size(found.ranks.weights)
     parts = [dataset.parameters_dataset(prior.factors, draws, prior_draws), dataset.stages_dataset(found.stages)]
-    parts.append(checked := dataset.coverage_dataset(found.ranks))
-    failures, remarks = [*found.failures, *checks.degeneracy(found)], [*found.remarks]
+    parts.append(dataset.coverage_dataset(found.ranks))
+    failures, remarks = _failures(evidence, found), [*found.remarks]
     cautions = [*found.cautions, *[checks.NO_NOISE] * evidence.lacks_noise]
-    if not failures:
-        failures += coverage.miscoverage(names, checked, tests)
     if evidence.scalars:
         parts.append(dataset.targets_dataset(evidence.scalars, outcomes.means))
-        failures += checks.missed_targets(found, evidence)
     if (panel := evidence.panel) is not None:
         typical = np.median(sizes, axis=0).tolist()
         replicated = replicated_data(panel, outcomes.series, typical, rng)
