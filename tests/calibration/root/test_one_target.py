@@ -46,11 +46,11 @@ def test_awkward_responses_are_solved(name):
 def test_an_unlucky_point_of_the_scan_does_not_pin_the_search_to_it(seed):
     def unlucky(rng, x, size):
         is_first_look = x == 2 and size == 3
-        return rng.normal(x + 5 * is_first_look, 1, size)
+        return rng.normal(x + 3 * is_first_look, 1, size)
 
-    fit = calibrate(VectorRunner(seed), model_of(unlucky), vary={"x": (0, 8)}, target=et.Target("y", 2.7, 0.05))
+    fit = calibrate(VectorRunner(seed), model_of(unlucky), vary={"x": (0, 8)}, target=et.Target("y", 2.3, 0.05))
     assert fit.converged
-    assert abs(fit.params["x"] - 2.7) < SURELY * 0.05
+    assert abs(fit.params["x"] - 2.3) < SURELY * 0.05
     assert fit.rounds <= 16
 
 
