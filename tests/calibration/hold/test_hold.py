@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import epitune as et
 from epitune.calibration.calibrate import calibrate
@@ -12,6 +13,7 @@ from epitune.platform.model.space import parse_vary
 from epitune.sensitivity.inputs import factor_columns
 from tests.calibration.coupled_models import COUPLED
 from tests.calibration.known_models import VectorRunner, negative_binomial
+from tests.calibration.root.problems import SPARSE_RATIO, TUNED_ON
 from tests.support import sized
 
 MIXING = {"rural": 0.7, "urban": 1.0, "camp": 1.6}
@@ -114,6 +116,39 @@ def test_points_out_of_reach_are_marked(model, vary):
     assert (most < 2.45 - doubt).sum() > 5
     assert marked[most < 2.45 - doubt].all()
     assert not marked[most > 2.45 + doubt].any()
+
+
+def test_cells_out_of_reach_of_a_simulated_r0_are_named():
+    runner, cells = VectorRunner(), {"low": {"R0": 2}, "high": {"R0": 6}, "high and long": {"R0": 6, "days": 15.0}}
+    fit = calibrate(runner, SIMULATED, vary={"beta": (0.001, 0.1)}, target=et.R0(2.5, 0.1))
+    with pytest.raises(OutOfReach, match=r"at 1 of 3 points: high\.\n"):
+        solver(runner, fit).solve(list(cells.values()), list(cells))
+
+
+@pytest.mark.parametrize("problem", [SPARSE_RATIO, TUNED_ON["90% quantile"]])
+def test_a_ratio_or_a_quantile_is_held(problem):
+    def scaled(rng, x=1.0, scale=1.0, size=None):
+        return problem.model.function(rng, x * scale, size)
+
+    runner, scales, target = VectorRunner(), np.linspace(0.7, 1.5, 6), problem.target
+    fit = calibrate(runner, et.simulator(scaled), vary={"x": problem.range}, target=target)
+    values = solver(runner, fit).solve([{"scale": each} for each in scales]).values["x"]
+    # The aim is an error of 0.4 tolerances, so this is five of them.
+    assert np.abs(problem.truth(values * scales) - target.value).max() < 2 * target.tolerance
+
+
+def test_a_small_budget_holds_nearly_as_well_as_a_regression_could_and_says_how_well():
+    def product(rng, beta=0.3, days=7.0, inert=0.1, size=None):
+        return {"r0": rng.normal(beta * days, 0.3 * beta * days, size)}
+
+    model, runner, budget = et.simulator(product), VectorRunner(), 165
+    fit = calibrate(runner, model, vary={"beta": (0.01, 2)}, target=et.R0(2.5))
+    hold, points = solver(runner, fit, budget), design(model, {"days": (4, 10), "inert": (0, 0.3)}, count=100)
+    misses = hold.solve(points).values["beta"] * [point["days"] for point in points] - 2.5
+    assert hold.spent <= budget
+    assert "at a typical point it holds to" in hold.notes[0]
+    # A plane in the logarithms has four coefficients. Its RMS error exceeds this once in 1,000 times.
+    assert np.sqrt(np.mean(misses**2)) < 0.75 * np.sqrt(stats.chi2.isf(0.001, 4) / budget)
 
 
 def test_a_surface_that_cannot_follow_the_target_says_so(monkeypatch):
