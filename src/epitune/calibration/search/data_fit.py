@@ -236,5 +236,8 @@ class _Findings:
 
 def _profile(wave: DataWave) -> tuple[Floats, Floats]:
     """The price of the emulator's error is left out, so that a place is never excluded for being poorly known."""
-    score = wave.emulation.implausibility
+
+    def score(positions: Floats) -> Floats:
+        return wave.emulation.deviance(positions)[0]
+
     return wave.extent(score, float(score(wave.best[None])[0]) + CHI_SQUARE_95, wave.candidates)

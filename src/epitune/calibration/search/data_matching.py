@@ -14,7 +14,7 @@ from scipy import special
 
 from epitune.calibration.data.alignment import Panel, outputs_of, require_calendar
 from epitune.calibration.data.observed import Observed
-from epitune.calibration.evaluation.estimates import GOAL_SE, Estimator
+from epitune.calibration.evaluation.estimates import GOAL_SE, Z95, Estimator
 from epitune.calibration.evaluation.evaluator import Evaluator, Sample, Series
 from epitune.calibration.evaluation.loop import Search, run_search
 from epitune.calibration.evaluation.sampler import BatchSampler, Result, spent
@@ -29,8 +29,8 @@ from epitune.platform.runner import Runner, Runs
 
 LogPrior = Callable[[Floats], Floats]
 
-# A scalar target counts as a normal likelihood for the true mean, with 95% of it inside the tolerance.
-_TARGET_VARIANCE = 1 / 1.96**2
+# The emulator's error is rarely longer than this many times its root mean square.
+_ERRORS_IN_LENGTH = 2.0
 # The plausible region leaves out this share of the likelihood; its bulk, where the emulator must be good, this share.
 _LEFT_OUT, _OUTSIDE_THE_BULK = 1e-3, 0.1
 # The emulator is good enough when its SD is this share of the data's. A synthetic likelihood is rougher anyway.
@@ -54,7 +54,10 @@ _LEAST_SURVIVING = 0.05
 
 
 class DataEmulation:
-    """The deviance of all the targets. `surviving` is the share of runs near the best point that were used."""
+    """The deviance of all the targets. `surviving` is the share of runs near the best point that were used.
+
+    A scalar target counts as a normal likelihood for the true mean, with 95% of it inside the tolerance.
+    """
 
     def __init__(
         self,
@@ -70,29 +73,44 @@ class DataEmulation:
 
     def deviance(self, positions: Floats, integrate_sizes: bool = False) -> tuple[Floats, Floats]:
         misfit, price = self.series.deviance(positions, integrate_sizes)
-        if self.targets is not None:
-            variances = 1 + self.targets.errors(positions) ** 2 / _TARGET_VARIANCE
-            misfit = misfit + np.sum(self.targets.misses(positions) ** 2 / variances, axis=1) / _TARGET_VARIANCE
-            price = price + np.log(variances).sum(axis=1)
-        return misfit, price
+        misses, variances = self._target_residuals(positions), 1 + self._target_variances(positions)
+        return misfit + np.sum(misses**2 / variances, axis=1), price + np.log(variances).sum(axis=1)
 
     def residuals(self, positions: Floats) -> Floats:
         """Whitened, of the series and then of the scalar targets."""
-        scalars = [] if self.targets is None else [-self.targets.misses(positions) / math.sqrt(_TARGET_VARIANCE)]
-        return np.hstack([self.series.residuals(positions), *scalars])
+        return np.hstack([self.series.residuals(positions), self._target_residuals(positions)])
 
     def loss(self, positions: Floats) -> Floats:
-        return np.add(*self.deviance(positions)) + self._prior_deviance(positions)
+        scalars = np.sum(self._target_residuals(positions) ** 2, axis=1)
+        return self.series.misfit(self.series.residuals(positions)) + scalars + self._prior_deviance(positions)
 
-    risk = loss
+    def risk(self, positions: Floats) -> Floats:
+        variances = np.hstack([self.series.variances(positions), self._target_variances(positions)])
+        return self.loss(positions) + variances.sum(axis=1)
 
     def implausibility(self, positions: Floats) -> Floats:
-        return self.deviance(positions)[0] + self._prior_deviance(positions)
+        """The emulator's error may explain the residuals neither in any one component nor in their whole length.
+
+        A poor emulator passes the first test nearly everywhere, since each of many components takes up a share.
+        """
+        series = self.series
+        residuals, variances = series.residuals(positions), series.variances(positions)
+        explained = _ERRORS_IN_LENGTH**2 * variances.sum(axis=1) / (np.sum(residuals**2, axis=1) + 1e-300)
+        shortened = residuals * np.sqrt(1 - np.minimum(explained, 1))[:, None]
+        scalars = np.sum(self._target_residuals(positions) ** 2 / (1 + self._target_variances(positions)), axis=1)
+        misfit = np.maximum(series.misfit(residuals, variances), series.misfit(shortened))
+        return misfit + scalars + self._prior_deviance(positions)
 
     def cutoff(self, best: Floats, left_out: float = _LEFT_OUT) -> float:
         # Data that the model misses by more than their noise leave more open, in proportion.
         misfit = max(float(self.deviance(best[None])[0][0]) / self.series.scale.size, 1.0)
-        return float(self.loss(best[None])[0] + misfit * special.chdtri(self._space.size, left_out))
+        return float(self.risk(best[None])[0] + misfit * special.chdtri(self._space.size, left_out))
+
+    def _target_residuals(self, positions: Floats) -> Floats:
+        return -Z95 * self.targets.misses(positions) if self.targets else positions[:, :0]
+
+    def _target_variances(self, positions: Floats) -> Floats:
+        return (Z95 * self.targets.errors(positions)) ** 2 if self.targets else positions[:, :0]
 
     def _prior_deviance(self, positions: Floats) -> Floats | float:
         if self._log_prior is None:
@@ -203,7 +221,7 @@ class DataSampler(HistoryMatching[DataEmulation]):
         """The emulator's SD over the bulk of the likelihood, in SDs of the data."""
         emulation, candidates = wave.emulation, wave.candidates
         bulk = candidates[emulation.loss(candidates) <= emulation.cutoff(wave.best, _OUTSIDE_THE_BULK)]
-        return float(np.median(emulation.series.errors(np.vstack([wave.best, bulk]))))
+        return math.sqrt(np.median(emulation.series.variances(np.vstack([wave.best, bulk])).max(axis=1)))
 
     def is_settled(self, wave: DataWave) -> bool:
         emulation, series = wave.emulation, wave.emulation.series

@@ -167,7 +167,7 @@ class HistoryMatching(BatchSampler, Generic[E]):
             return self._scan(math.ceil(spent(results) / (len(results) * max(self._groups, 1))), left)
         check = np.ceil(self.check_replicates(wave)) * self.checks
         check = np.maximum(check * min(min(self.budget / _FEWEST_ROUNDS, left) / max(check.sum(), 1), 1), self.checks)
-        self.settled = len(self.waves) > 1 and not (wave.on_boundary and self.wide is None) and self.is_settled(wave)
+        self.settled = len(self.waves) > 1 and not self._is_travelling(wave) and self.is_settled(wave)
         room = left - check.sum()
         self.out_of_budget = not self.settled and room < self._least_round
         if self.settled or self.out_of_budget or len(self.waves) >= MOST_WAVES:
@@ -239,9 +239,16 @@ class HistoryMatching(BatchSampler, Generic[E]):
         leading = cloud[np.argsort(emulation.risk(cloud), kind="stable")[: max(len(cloud) // 10, 1)]]
         starts = [cloud[0], leading[0], *leading[spread_out(leading, _STARTS, leading[:1])]]
         minima = np.array([survey.minimise(emulation.loss, start) for start in starts])
+        # Particles seldom cross from one whole number or choice to the next, since the others must move with it.
+        others = [
+            survey.minimise(emulation.loss, start, False) for start in survey.neighbours(_least(emulation, minima))
+        ]
+        minima = np.array([*minima, *others])
         best = _least(emulation, minima)
-        particles = survey.sample(emulation.implausibility, emulation.cutoff(best), survey.scatter(cloud))
-        # The particles may have found a better basin, or better whole numbers.
+        particles = survey.sample(
+            emulation.implausibility, emulation.cutoff(best), survey.scatter(np.vstack([minima, cloud]))
+        )
+        # The particles may have found a better basin.
         if emulation.risk((rival := _least(emulation, space.snapped(particles)))[None]) < emulation.risk(best[None]):
             best = _least(emulation, np.array([best, survey.minimise(emulation.loss, rival)]))
         return Wave(survey, emulation, best, minima, particles)
@@ -278,7 +285,7 @@ class HistoryMatching(BatchSampler, Generic[E]):
             self._focus = max(self._focus * _FOCUS_SHRINKAGE, _LEAST_FOCUS)
         elif self.is_ambiguous(wave):
             self.wide, self._focus = wave, _FOCUS
-        if wave.on_boundary and self.wide is None:
+        if self._is_travelling(wave):
             # The best point may lie beyond the region, which therefore moves instead of shrinking.
             self._region = survey.region.moved_to(wave.best)
             self._particles = dataclasses.replace(survey, region=self._region).scatter(wave.best[None])
@@ -291,8 +298,17 @@ class HistoryMatching(BatchSampler, Generic[E]):
                 return np.where(plausible, np.abs(positions - wave.best).max(axis=1), np.inf)
 
             particles = survey.sample(distance, self._focus, wave.candidates)
+        else:
+            plausible = wave.emulation.implausibility(wave.minima) <= wave.emulation.cutoff(wave.best)
+            particles = np.vstack([wave.minima[plausible], particles])
         self._particles = np.vstack([wave.best, particles])
         self._region = Region.around(self.space, self._particles)
+
+    def _is_travelling(self, wave: Wave[E]) -> bool:
+        """Whether the best point may lie beyond the region. Among many solutions, it must also have gained."""
+        if not wave.on_boundary or self.wide is None or self.wide is wave:
+            return wave.on_boundary and self.wide is None
+        return bool(wave.emulation.implausibility(self.waves[-2].best[None])[0] > wave.emulation.cutoff(wave.best))
 
     def _proposals_at(self, positions: Floats, replicates: Floats, stage: str) -> list[Proposal]:
         return [Proposal(params, replicates.astype(int).tolist(), stage) for params in self.space.params(positions)]

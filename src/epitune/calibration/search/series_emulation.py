@@ -161,15 +161,20 @@ class SeriesEmulation:
         """The data less the emulated mean, whitened."""
         return self._target - self._emulator.scores(self._region.features(positions)) @ self._emulator.loadings
 
-    def errors(self, positions: Floats) -> Floats:
-        """The emulator's SD in its least known component, in SDs of the data."""
-        return np.sqrt(self._emulator.score_variances(self._region.features(positions)).max(axis=1))
+    def variances(self, positions: Floats) -> Floats:
+        """Those of the emulator's error in each component, where the data's are 1."""
+        return self._emulator.score_variances(self._region.features(positions))
 
     def deviance(self, positions: Floats, integrate_sizes: bool = False) -> tuple[Floats, Floats]:
         """Two terms whose sum is minus twice the log likelihood: the misfit, and the price of the emulator's error."""
-        loadings, residuals = self._emulator.loadings, self.residuals(positions)
-        variances = self._emulator.score_variances(self._region.features(positions))
-        unexplained = residuals - (residuals @ loadings.T * variances / (1 + variances)) @ loadings
+        residuals, variances = self.residuals(positions), self.variances(positions)
+        return self.misfit(residuals, variances, integrate_sizes), np.log1p(variances).sum(axis=1)
+
+    def misfit(self, residuals: Floats, variances: Floats | None = None, integrate_sizes: bool = False) -> Floats:
+        """The deviance of these `residuals`, less what the emulator's `variances` explain."""
+        loadings, unexplained = self._emulator.loadings, residuals
+        if variances is not None:
+            unexplained = residuals - (residuals @ loadings.T * variances / (1 + variances)) @ loadings
         misfit = np.sum(residuals * unexplained, axis=1)
         if not self.synthetic:
             root = self._root
@@ -177,7 +182,7 @@ class SeriesEmulation:
             # The likeliest true series, given the data: the normal noise around it gives way to the user's own.
             series = self.scale.inverse(self._data - pulls * self._noise)
             misfit += self._noise_deviance(series, integrate_sizes) - pulls**2 @ self._noise
-        return misfit, np.log1p(variances).sum(axis=1)
+        return misfit
 
     def draw(self, positions: Floats, rng: np.random.Generator) -> Floats:
         """Series such as a run at each position would give: the emulated mean, and the scatter of a real run."""

@@ -21,6 +21,7 @@ Mask = NDArray[np.bool_]
 
 # A region reaches this much further than the points that it is drawn around, so that a wrong cut can be undone.
 _PADDING = 1.3
+_GROWTH = 1.5
 # Rates and durations act through products, which logarithms straighten, so even a modest range gets them.
 _LOG_FROM_RATIO = 4.0
 # A share of a range below which differences are rounding error.
@@ -105,8 +106,9 @@ class Region:
         return cls(space, middle - half, middle + half, centre, frame / inner_half)
 
     def moved_to(self, position: Floats) -> Region:
-        shift = position - self.centre
-        return dataclasses.replace(self, low=self.low + shift, high=self.high + shift, centre=position)
+        """It grows too, so that a long way takes few moves."""
+        half = _GROWTH * (self.high - self.low) / 2
+        return Region(self.space, position - half, position + half, position, self.frame / _GROWTH)
 
     def reach(self, positions: Floats) -> Floats:
         """How far out each position lies: 0 in the middle and 1 on the boundary."""

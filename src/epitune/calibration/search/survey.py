@@ -27,7 +27,7 @@ _MOST_SHRINKAGE = 16
 _DIFFERENCE, _JITTER = 1e-3, 1e-3
 _MOST_STEPS = 40
 # An optimisation ends on gaining this share of its loss, or of the half width of an interval.
-_FINE, _COARSE = 1e-8, 1e-3
+_FINE, _COARSE = 1e-6, 1e-3
 # An integer with this many values in the region is optimised as if it were continuous.
 _MANY_VALUES = 12
 # An optimiser's answer that is not allowed is drawn back towards its start by these shares of the way.
@@ -77,16 +77,31 @@ class Survey:
                 break
         return positions
 
-    def minimise(self, loss: Score, start: Floats) -> Floats:
-        """A local minimum of a smooth `loss`, which is at least 0."""
+    def minimise(self, loss: Score, start: Floats, whole_numbers: bool = True) -> Floats:
+        """A local minimum of a smooth `loss`, which is at least 0. With `whole_numbers`, they may move too."""
         space = self.region.space
-        best = space.snapped(start[None])[0]
-        for free in (self.movable, ~space.discrete)[: 1 + bool((self.movable & space.discrete).any())]:
-            first = float(loss(best[None])[0])
-            if 0 < first < math.inf:
-                found = self._optimise(functools.partial(_tamed, loss, min(first, 1.0)), best, free, self.region)
-                best = space.snapped(self._retreat(loss, first, best, found)[None])[0]
-        return best
+        found = start = space.snapped(start[None])[0]
+        if not 0 < (first := float(loss(start[None])[0])) < math.inf:
+            return start
+        tamed = functools.partial(_tamed, loss, min(first, 1.0))
+        if whole_numbers and (self.movable & space.discrete).any():
+            found = space.snapped(self._optimise(tamed, start, self.movable, self.region)[None])[0]
+        found = self._optimise(tamed, found, ~space.discrete, self.region)
+        return space.snapped(self._retreat(loss, first, start, found)[None])[0]
+
+    def neighbours(self, position: Floats) -> Floats:
+        """The allowed positions that differ in one choice, or by one in a whole number."""
+        space, rows = self.region.space, [np.zeros((0, len(position)))]
+        here = space.numbers(position[None])
+        for index in np.flatnonzero(space.discrete):
+            steps = np.arange(len(space.factors[index].choices)) - here[0, index] if space.unordered[index] else [-1, 1]
+            rows.append(here + np.outer(np.setdiff1d(steps, 0), np.eye(space.size)[index]))
+        with np.errstate(divide="ignore"):
+            found = space.positions(np.vstack(rows))
+        found = found[
+            ((self.region.low <= found) & (found <= self.region.high) & (found >= 0) & (found <= 1)).all(axis=1)
+        ]
+        return found[self.allows(found)] if len(found) else found
 
     def extent(self, score: Score, cutoff: float, start: Floats) -> tuple[Floats, Floats]:
         """The least and the greatest of each parameter where `score` is at most `cutoff`, as a profile interval is.
