@@ -13,9 +13,10 @@ from epitune.calibration.data.dataset import replicated_data, series_dataset, se
 from epitune.calibration.evaluation.estimates import t95
 from epitune.calibration.evaluation.fit_dataset import Solution
 from epitune.calibration.search.data_matching import DataMatch, DataWave
+from epitune.calibration.search.history import MOST_WAVES
 from epitune.calibration.search.survey import CHI_SQUARE_95
-from epitune.calibration.search.words import listed
-from epitune.platform.errors import EpituneError, show_params, show_value, warn
+from epitune.calibration.search.words import HISTORY_MATCHING, Conclusion, listed
+from epitune.platform.errors import EpituneError, show_params, show_value
 from epitune.platform.model.outputs import Floats
 
 INTERVAL_MEANING = "95% interval from stochastic variation in the data, if the model is right"
@@ -33,19 +34,20 @@ _STREAK_Z, _VISIBLE = 3.0, 1e-3
 _STEP = 1e-3
 
 
-def conclude(match: DataMatch) -> tuple[Solution, xr.Dataset]:
-    """The fit, and the data beside the runs of its check. Warns of what the user must know."""
+def conclude_data(match: DataMatch) -> tuple[Conclusion, xr.Dataset]:
+    """The fit, and the data beside the runs of its check."""
     findings, results = _Findings(match), match.search.results
-    for note in findings.failures + findings.cautions:
-        warn(note)
-    notes = findings.failures + findings.cautions + findings.remarks
+    warnings = findings.failures + findings.cautions
+    notes = warnings + findings.remarks
     check = results[-1]
     solution = Solution(
         check.params, findings.interval, check.estimates, not findings.failures, notes, INTERVAL_MEANING
     )
     dataset = series_dataset(match.series.panel, findings.runs, findings.replicated, match.series.sizes)
     dataset["trial_loss"] = ("trial", [result.loss for result in results], {"long_name": "log squared miss"})
-    return solution, dataset
+    likelihood = "a synthetic likelihood (Wood 2010)" if match.series.synthetic else "the likelihood of the data"
+    method = f"{HISTORY_MATCHING} The fit maximised {likelihood}, and its intervals are profile-likelihood intervals."
+    return Conclusion(solution, warnings, findings.undetermined, method), dataset
 
 
 class _Findings:
@@ -60,6 +62,7 @@ class _Findings:
         self.failures: list[str] = []
         self.cautions: list[str] = []
         self.remarks: list[str] = []
+        self.undetermined: list[str] = []
         self.runs = self._checked_runs()
         self.replicated = replicated_data(self._panel, self.runs, self._series.sizes, self._wave.survey.rng)
         self._linearise()
@@ -67,8 +70,11 @@ class _Findings:
         self._judge_search()
         self.interval = self._intervals(self._misfit())
         self._judge_scalars()
-        self._judge_conflict()
-        self._judge_parameters()
+        # Of a search that was cut short, these would blame the data or the ranges for what is only not yet known.
+        if self._sampler.settled:
+            self._judge_conflict()
+            self._judge_choices()
+            self._judge_parameters()
         self._describe_noise()
 
     def _checked_runs(self) -> Floats:
@@ -105,7 +111,7 @@ class _Findings:
             )
         elif not self._sampler.settled:
             self.failures.append(
-                "The fit did not settle: fresh seeds kept moving it. Narrow the ranges, or vary fewer parameters."
+                f"The fit did not settle in {MOST_WAVES} rounds. Narrow the ranges, or vary fewer parameters."
             )
 
     def _misfit(self) -> float:
@@ -135,8 +141,9 @@ class _Findings:
             factor *= (1 + streak) / (1 - streak)
             reasons.append(f"stay above or below it in streaks (correlation {streak:.2f})")
         if reasons:
+            subject = "model" if self._sampler.settled else "fit so far"
             self.cautions.append(
-                f"The model does not fully account for the data: they {' and '.join(reasons)}. The intervals are "
+                f"The {subject} does not fully account for the data: they {' and '.join(reasons)}. The intervals are "
                 f"{math.sqrt(factor):.2g} times wider for it, which is only a rough allowance. Look at fit.plot(), and "
                 "try likelihood='negative_binomial' or other parameters."
             )
@@ -149,14 +156,20 @@ class _Findings:
         low, high = limits[:, 0].min(axis=0), limits[:, 1].max(axis=0)
         estimated = any(self._series.sizes) or misfit > 1
         widening = math.sqrt(misfit) * (t95(self._spare) / math.sqrt(CHI_SQUARE_95) if estimated else 1.0)
-        for factor, least, most in zip(space.factors, *space.numbers(np.array([low, high])), strict=True):
-            if factor.choices and least != most:
-                others = [show_value(factor.value(end)) for end in (least, most)]
+        return space.intervals(*(best + self._ranged * widening * (end - best) for end in (low, high)))
+
+    def _judge_choices(self) -> None:
+        emulation, candidates = self._wave.emulation, self._wave.candidates
+        losses = emulation.loss(candidates)
+        as_good = self._space.numbers(candidates[losses <= losses[0] + CHI_SQUARE_95])
+        for factor, numbers in zip(self._space.factors, as_good.T, strict=True):
+            if factor.choices and np.ptp(numbers):
+                others = [show_value(factor.value(number)) for number in np.unique(numbers)]
+                self.undetermined.append(factor.name)
                 self.cautions.append(
                     f"The data do not decide {factor.name}: {listed(others)} fit about as well. study.posterior weighs "
                     "the choices."
                 )
-        return space.intervals(*(best + self._ranged * widening * (end - best) for end in (low, high)))
 
     def _judge_scalars(self) -> None:
         for estimator, check in zip(self._sampler.evaluator.estimators, self._check.estimates, strict=True):
@@ -181,7 +194,7 @@ class _Findings:
             informative = directions[:, singular > 1 / _OPEN_SD]
             return float(((self._residuals[rows] @ informative) ** 2).sum()), informative.shape[1]
 
-        if len(groups) < 2 or not self._sloped.any() or not self._sampler.settled:
+        if len(groups) < 2 or not self._sloped.any():
             return
         excess, degrees = np.sum([explained(rows) for rows in groups], axis=0) - explained(slice(None))
         if degrees > 0 and special.chdtrc(degrees, max(excess, 0.0)) < _RARE:
@@ -207,6 +220,7 @@ class _Findings:
         if is_open.any():
             involved = is_open | (sds > _TIED * self._sds_alone)
             names = [factor.name for factor, each in zip(factors, involved, strict=True) if each]
+            self.undetermined += names
             combined = ", in the right combination. Fix one, or add a target that differs" * (len(names) > 1)
             self.cautions.append(
                 f"The targets leave {listed(names)} undetermined: values far apart fit about as well{combined}. The "

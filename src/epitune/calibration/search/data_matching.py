@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from optuna.samplers import BaseSampler
-from scipy import special
 
 from epitune.calibration.data.alignment import Panel, outputs_of, require_calendar
 from epitune.calibration.data.observed import Observed
-from epitune.calibration.evaluation.estimates import GOAL_SE, Z95, Estimator
+from epitune.calibration.evaluation.estimates import GOAL_SE, Estimator
 from epitune.calibration.evaluation.evaluator import Evaluator, Sample, Series
 from epitune.calibration.evaluation.loop import Search, run_search
 from epitune.calibration.evaluation.sampler import BatchSampler, Result, spent
+from epitune.calibration.search.data_emulation import DataEmulation, LogPrior
 from epitune.calibration.search.history import HistoryMatching, Wave
-from epitune.calibration.search.series_emulation import LEAST_LENGTH, POOLED, Scale, SeriesEmulation
+from epitune.calibration.search.scale import LEAST_LENGTH, Scale
+from epitune.calibration.search.series_emulation import POOLED, SeriesEmulation
 from epitune.calibration.search.space import Mask, Region, Space
 from epitune.calibration.search.target_emulation import TargetEmulation
 from epitune.platform.model.outputs import Floats
@@ -27,12 +28,8 @@ from epitune.platform.model.simulator import Simulator
 from epitune.platform.model.space import Factor
 from epitune.platform.runner import Runner, Runs
 
-LogPrior = Callable[[Floats], Floats]
-
-# The emulator's error is rarely longer than this many times its root mean square.
-_ERRORS_IN_LENGTH = 2.0
-# The plausible region leaves out this share of the likelihood; its bulk, where the emulator must be good, this share.
-_LEFT_OUT, _OUTSIDE_THE_BULK = 1e-3, 0.1
+# The emulator must be good over the bulk of the likelihood, which leaves out this share.
+_OUTSIDE_THE_BULK = 0.1
 # The emulator is good enough when its SD is this share of the data's. A synthetic likelihood is rougher anyway.
 _GOOD_ERROR, _GOOD_SYNTHETIC_ERROR = 0.1, 0.2
 # The last wave may better the best deviance by this much. With no scatter, far less costs little.
@@ -45,78 +42,14 @@ _REPLICATES = 10
 _CHECK, _FEWEST = 500, 20
 # From this wave on, rounds grow by this factor each, and a fit may keep to one of several solutions.
 _SLOW_FROM, _GROWTH, _MOST_GROWTH = 7, 1.5, 8
+# The emulator is still gaining if two waves have cut its error to this share.
+_PROGRESS = 0.5
 # Solutions differ if they are this share of a range apart.
 _APART = 0.3
 # A run died out if its total is below this share of the data's.
 _DIED_OUT = 0.05
 # Replicates are raised to make up for runs that die out, but not as if fewer than this share survived.
 _LEAST_SURVIVING = 0.05
-
-
-class DataEmulation:
-    """The deviance of all the targets. `surviving` is the share of runs near the best point that were used.
-
-    A scalar target counts as a normal likelihood for the true mean, with 95% of it inside the tolerance.
-    """
-
-    def __init__(
-        self,
-        series: SeriesEmulation,
-        targets: TargetEmulation | None,
-        space: Space,
-        log_prior: LogPrior | None,
-        surviving: float,
-    ) -> None:
-        self.series, self.targets, self.surviving = series, targets, surviving
-        self._space, self._log_prior = space, log_prior
-        self._peak = 0.0 if log_prior is None else float(log_prior(space.numbers(series.positions)).max())
-
-    def deviance(self, positions: Floats, integrate_sizes: bool = False) -> tuple[Floats, Floats]:
-        misfit, price = self.series.deviance(positions, integrate_sizes)
-        misses, variances = self._target_residuals(positions), 1 + self._target_variances(positions)
-        return misfit + np.sum(misses**2 / variances, axis=1), price + np.log(variances).sum(axis=1)
-
-    def residuals(self, positions: Floats) -> Floats:
-        """Whitened, of the series and then of the scalar targets."""
-        return np.hstack([self.series.residuals(positions), self._target_residuals(positions)])
-
-    def loss(self, positions: Floats) -> Floats:
-        scalars = np.sum(self._target_residuals(positions) ** 2, axis=1)
-        return self.series.misfit(self.series.residuals(positions)) + scalars + self._prior_deviance(positions)
-
-    def risk(self, positions: Floats) -> Floats:
-        variances = np.hstack([self.series.variances(positions), self._target_variances(positions)])
-        return self.loss(positions) + variances.sum(axis=1)
-
-    def implausibility(self, positions: Floats) -> Floats:
-        """The emulator's error may explain the residuals neither in any one component nor in their whole length.
-
-        A poor emulator passes the first test nearly everywhere, since each of many components takes up a share.
-        """
-        series = self.series
-        residuals, variances = series.residuals(positions), series.variances(positions)
-        explained = _ERRORS_IN_LENGTH**2 * variances.sum(axis=1) / (np.sum(residuals**2, axis=1) + 1e-300)
-        shortened = residuals * np.sqrt(1 - np.minimum(explained, 1))[:, None]
-        scalars = np.sum(self._target_residuals(positions) ** 2 / (1 + self._target_variances(positions)), axis=1)
-        misfit = np.maximum(series.misfit(residuals, variances), series.misfit(shortened))
-        return misfit + scalars + self._prior_deviance(positions)
-
-    def cutoff(self, best: Floats, left_out: float = _LEFT_OUT) -> float:
-        # Data that the model misses by more than their noise leave more open, in proportion.
-        misfit = max(float(self.deviance(best[None])[0][0]) / self.series.scale.size, 1.0)
-        return float(self.risk(best[None])[0] + misfit * special.chdtri(self._space.size, left_out))
-
-    def _target_residuals(self, positions: Floats) -> Floats:
-        return -Z95 * self.targets.misses(positions) if self.targets else positions[:, :0]
-
-    def _target_variances(self, positions: Floats) -> Floats:
-        return (Z95 * self.targets.errors(positions)) ** 2 if self.targets else positions[:, :0]
-
-    def _prior_deviance(self, positions: Floats) -> Floats | float:
-        if self._log_prior is None:
-            return 0.0
-        # The offset keeps the loss above 0 where the prior is greater than at any run.
-        return 2 * (self._peak - self._log_prior(self._space.numbers(positions))) + 10 * self._space.size
 
 
 DataWave = Wave[DataEmulation]
@@ -238,6 +171,8 @@ class DataSampler(HistoryMatching[DataEmulation]):
 
     def is_ambiguous(self, wave: DataWave) -> bool:
         if self._log_prior is not None or len(self.waves) < _SLOW_FROM or wave.emulation.series.stochastic:
+            return False
+        if self.error(wave) < _PROGRESS * self.error(self.waves[-3]):
             return False
         return bool(np.ptp(wave.candidates, axis=0)[~self.space.discrete].max(initial=0) > _APART)
 

@@ -15,10 +15,10 @@ from epitune.calibration.evaluation.evaluator import Evaluator
 from epitune.calibration.evaluation.fit_dataset import fit_dataset
 from epitune.calibration.evaluation.loop import run_search
 from epitune.calibration.fit import Fit
-from epitune.calibration.search.data_fit import conclude
+from epitune.calibration.search.data_fit import conclude_data
 from epitune.calibration.search.data_matching import match_data
 from epitune.calibration.search.space import Space
-from epitune.calibration.search.target_fit import TargetSampler, solution_of
+from epitune.calibration.search.target_fit import TargetSampler, conclude_targets
 from epitune.emulation import one_thread
 from epitune.platform.errors import warn
 from epitune.platform.model.simulator import Simulator
@@ -43,17 +43,22 @@ def fit_by_waves(
             runner, model, factors=factors, targets=targets, budget=budget, sampler=sampler, storage=storage, name=name
         )
         with one_thread():
-            search, (solution, series) = match.search, conclude(match)
+            search, (conclusion, series) = match.search, conclude_data(match)
     else:
         evaluator = Evaluator(runner, estimators, label="calibration")
         matching = TargetSampler(Space(model, factors), evaluator, budget, sampler)
         search = run_search(matching, evaluator, storage=storage, name=name)
         with one_thread():
-            solution, series = solution_of(matching, search.results[-1], search.samples[-1]), xr.Dataset()
-        if not solution.converged:
-            warn(f"The calibration of {model.name} has not converged. {solution.notes[0]}")
+            conclusion, series = conclude_targets(matching, search.results[-1], search.samples[-1]), xr.Dataset()
+    solution = conclusion.solution
+    for place, note in enumerate(conclusion.warnings):
+        warn(note if solution.converged or place else f"The calibration of {model.name} has not converged. {note}")
     dataset = fit_dataset(solution, factors, estimators, search.results)
     dataset.update(series)
-    dataset.attrs["method"] = "history matching"
+    dataset.attrs.update(
+        method=conclusion.method,
+        warnings="\n".join(conclusion.warnings),
+        undetermined="\n".join(conclusion.undetermined),
+    )
     params = dict(solution.params)
     return Fit(params, solution.interval, model.with_params(**params), dataset, search.study, targets, factors)

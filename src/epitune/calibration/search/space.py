@@ -21,6 +21,7 @@ Mask = NDArray[np.bool_]
 
 # A region reaches this much further than the points that it is drawn around, so that a wrong cut can be undone.
 _PADDING = 1.3
+# A region that moves grows by this factor, so that a long way takes few moves.
 _GROWTH = 1.5
 # Rates and durations act through products, which logarithms straighten, so even a modest range gets them.
 _LOG_FROM_RATIO = 4.0
@@ -106,7 +107,6 @@ class Region:
         return cls(space, middle - half, middle + half, centre, frame / inner_half)
 
     def moved_to(self, position: Floats) -> Region:
-        """It grows too, so that a long way takes few moves."""
         half = _GROWTH * (self.high - self.low) / 2
         return Region(self.space, position - half, position + half, position, self.frame / _GROWTH)
 

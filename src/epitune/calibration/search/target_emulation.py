@@ -8,7 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from epitune.calibration.evaluation.estimates import FINEST_SE, Estimate, Estimator, least_replicates
+from epitune.calibration.evaluation.estimates import (
+    FINEST_SE,
+    RUNS_FOR_RARE_EVENTS,
+    Estimate,
+    Estimator,
+    least_replicates,
+)
 from epitune.calibration.evaluation.sampler import Result
 from epitune.calibration.search.space import Region
 from epitune.emulation import GaussianProcess
@@ -26,7 +32,16 @@ _STRAIGHT = 25.0
 _RESOLUTION = 1 / 8
 # Rounds grow by at least this factor, and so reach their full size by this wave.
 _GROWTH, _FULL_BY = 3.0, 5
+# A last round has this many times the replicates that seem to be lacking, so that it is seldom followed by another.
+_SPARE = 1.5
+# Misses are believed once the errors are within this factor of their goal.
+_NEARLY_DONE = 1.5
+# A round has at least this share of the runs that show rare events; a late one, of all so far. That bounds the rounds.
+_LEAST_SHARE = 1 / 3
+# A point has replicates enough for this many to lie beyond a quantile.
 _RUNS_IN_A_TAIL = 2
+# Beyond this share of its tolerance, the worst miss outweighs the others.
+_WORST_COUNTS_FROM = 0.5
 # A denominator is emulated through its logarithm, after adding this share of its mean.
 _DENOMINATOR_OFFSET = 0.05
 
@@ -81,7 +96,7 @@ class TargetEmulation:
         misses, errors, sds = np.abs(self.misses(best[None])[0]), self.errors(best[None])[0], self.sds(best)
         goal = -1 / special.ndtri((1 - CONFIDENCE) / (2 * len(misses)))
         # A miss that is real, and not merely noise, leaves less room for error.
-        goals = np.clip(goal * np.abs(1 - misses), FINEST_SE, goal) if errors.max() < 1.5 * goal else goal
+        goals = np.clip(goal * np.abs(1 - misses), FINEST_SE, goal) if errors.max() < _NEARLY_DONE * goal else goal
         for_precision = sds**2 * (goals**-2 - np.maximum(errors, goals) ** -2)
         return np.maximum(for_precision, self.least_replicates(best) - self.replicates_made)
 
@@ -93,9 +108,10 @@ class TargetEmulation:
         sds = self.sds(best)
         spreads = self.misses(particles).var(axis=0) + np.mean(self.errors(particles) ** 2, axis=0)
         to_shrink = (particles.shape[1] + 1) * sds**2 / (_RESOLUTION**2 * spreads + 1e-300)
-        to_finish = 1.5 * np.maximum(self.lacking(best), sds**2)
+        to_finish = _SPARE * np.maximum(self.lacking(best), sds**2)
         shares = np.minimum(np.maximum(to_shrink / (to_finish + 1e-300), _GROWTH ** (wave - _FULL_BY)), 1.0)
-        totals = shares * to_finish
+        least = np.maximum(RUNS_FOR_RARE_EVENTS, self.replicates_made * (wave >= _FULL_BY)) * _LEAST_SHARE
+        totals = np.maximum(shares * to_finish, least * self.noisy)
         each = np.maximum(totals * (1 - shares / 2) / points, self._tails * self.noisy)
         return each, np.maximum(totals * shares / 2, each)
 
@@ -106,8 +122,8 @@ def _tail(quantile: float) -> float:
 
 
 def _penalty(squares: Floats) -> Floats:
-    """Least squares well inside the tolerances, and nearly the worst miss alone beyond half of one."""
-    return (squares + 64 * np.minimum(squares, 1e30) ** 4).sum(axis=1)
+    """Least squares well inside the tolerances, and nearly the worst miss alone further out."""
+    return (squares + np.minimum(squares, 1e30) ** 4 / _WORST_COUNTS_FROM**6).sum(axis=1)
 
 
 def _fit(estimator: Estimator, estimates: Sequence[Estimate], features: Floats) -> tuple[GaussianProcess, bool]:

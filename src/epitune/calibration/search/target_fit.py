@@ -22,8 +22,16 @@ from epitune.calibration.search.history import MOST_WAVES, HistoryMatching, Wave
 from epitune.calibration.search.space import Mask, Region
 from epitune.calibration.search.survey import CHI_SQUARE_95
 from epitune.calibration.search.target_emulation import CONFIDENCE, SIGMAS, TargetEmulation
-from epitune.calibration.search.words import choices_note, listed, undefined_error, undetermined_note, unmet_error
-from epitune.platform.errors import EpituneError, warn
+from epitune.calibration.search.words import (
+    HISTORY_MATCHING,
+    Conclusion,
+    choices_note,
+    listed,
+    undefined_error,
+    undetermined_note,
+    unmet_error,
+)
+from epitune.platform.errors import EpituneError
 from epitune.platform.model.outputs import Floats
 
 # With no noise the search goes on to this share of the tolerance, since that costs little; but for so many waves only.
@@ -140,10 +148,10 @@ class TargetSampler(HistoryMatching[TargetEmulation]):
         return bool(np.sum(~self.space.discrete) > len(self.evaluator.estimators))
 
 
-def solution_of(matching: TargetSampler, check: Result, sample: Sample) -> Solution:
+def conclude_targets(matching: TargetSampler, check: Result, sample: Sample) -> Conclusion:
     space, last = matching.space, matching.waves[-1]
     failure = _failure(matching, check)
-    notes = [failure] if failure else []
+    warnings, undetermined, notes = [failure] if failure else [], list[str](), []
     meaning = MONTE_CARLO_ERROR if last.emulation.noisy.any() or failure else NUMERICAL_ERROR
     low, high = _confidence_limits(matching, last, sample)
     wide, ranged = matching.wide or last, np.array([not factor.choices for factor in space.factors])
@@ -157,8 +165,8 @@ def solution_of(matching: TargetSampler, check: Result, sample: Sample) -> Solut
         low, high = np.minimum(low, least), np.maximum(high, most)
         meaning = _SOLUTIONS
         if not failure and (matching.has_spare_parameters or (spreads * ranged).max() > _WORTH_A_WARNING):
-            notes.append(undetermined_note(space, spreads * ranged, solutions))
-            warn(notes[-1])
+            note, undetermined = undetermined_note(space, spreads * ranged, solutions)
+            warnings.append(note)
     else:
         at_an_end = ~space.discrete & ((low <= 1e-9) | (high >= 1 - 1e-9))
         if ends := [f"{f.name} from {f}" for f, at in zip(space.factors, at_an_end, strict=True) if at and not failure]:
@@ -169,7 +177,8 @@ def solution_of(matching: TargetSampler, check: Result, sample: Sample) -> Solut
         runs = _replicates_near(last) + [each.replicates for each in check.estimates]
         notes += rare_event_notes(runs[means].min())
     interval = space.intervals(np.where(ranged, low, last.best), np.where(ranged, high, last.best))
-    return Solution(check.params, interval, check.estimates, not failure, notes, meaning)
+    solution = Solution(check.params, interval, check.estimates, not failure, warnings + notes, meaning)
+    return Conclusion(solution, warnings, undetermined, f"{HISTORY_MATCHING} The result was checked on fresh seeds.")
 
 
 def _failure(matching: TargetSampler, check: Result) -> str:

@@ -3,21 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from epitune.calibration.evaluation.estimates import Params
 from epitune.calibration.evaluation.evaluator import Evaluator
+from epitune.calibration.evaluation.fit_dataset import Solution
 from epitune.calibration.evaluation.sampler import Result
 from epitune.calibration.search.space import Space
 from epitune.platform.errors import EpituneError, show_params
 from epitune.platform.model.outputs import Floats
 from epitune.platform.model.space import Factor
 
+HISTORY_MATCHING = (
+    "The parameters were found by history matching (Andrianakis et al. 2015): after each round of runs, "
+    "Gaussian-process emulators ruled out the values that were implausible, and the next round ran those that remained."
+)
 # A parameter is named if the solutions differ in it by this share of what they do in the loosest.
 _INVOLVED = 0.2
 # Within this share of its range, a value is at the end of it.
 _AT_AN_END = 1e-3
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """`warnings` are those of the solution's notes that the user must see. `method` is for a methods section."""
+
+    solution: Solution
+    warnings: Sequence[str]
+    undetermined: Sequence[str]
+    method: str
 
 
 def listed(words: Sequence[str]) -> str:
@@ -29,8 +45,8 @@ def choices_note(factors: Sequence[Factor], params: Params) -> list[str]:
     return [f"The fit is for {show_params(chosen)}. Other choices may meet the targets too."] if chosen else []
 
 
-def undetermined_note(space: Space, spreads: Floats, solutions: Floats) -> str:
-    """`spreads` are how far the `solutions`, which may be none, differ in each parameter."""
+def undetermined_note(space: Space, spreads: Floats, solutions: Floats) -> tuple[str, list[str]]:
+    """The note, and the parameters that it names. `spreads` are how far the `solutions`, if any, differ in each."""
     involved = np.flatnonzero(spreads >= _INVOLVED * spreads.max())
     names = [space.factors[index].name for index in involved]
     subject, how = f"a combination of {listed(names)}", "values far apart meet them about as well"
@@ -42,7 +58,7 @@ def undetermined_note(space: Space, spreads: Floats, solutions: Floats) -> str:
     return (
         f"The targets leave {subject} undetermined: {how}. The values returned are one solution, and the intervals "
         "hold every solution found plausible. Add a target, tighten the tolerances, or set a parameter by with_params."
-    )
+    ), names
 
 
 def undefined_error(factors: Sequence[Factor]) -> EpituneError:
