@@ -10,9 +10,9 @@ from importlib.metadata import version
 NAMES = (
     *("throughput", "overheads", "results", "latency", "calibration_speed", "kernels", "size"),
     *("wide_pool", "designs", "reuse", "growth"),
-    *("calibration_accuracy", "posterior", "sobol_series", "emulation"),
+    *("calibration_accuracy", "several_targets", "posterior", "sobol_series", "emulation"),
 )
-WITH_PEERS = ("throughput", "calibration_speed", "calibration_accuracy", "posterior")
+WITH_PEERS = ("throughput", "calibration_speed", "calibration_accuracy", "several_targets", "posterior")
 
 
 def main(names: list[str]) -> None:

@@ -59,7 +59,7 @@ def _offspring_and_event(rng, means, size):
     return [negative_binomial(rng, means[0], size), rng.random(size) < means[1]]
 
 
-def _final_size(r0):
+def final_size(r0):
     return 1 + lambertw(-r0 * np.exp(-r0)).real / r0 if r0 > 1 else 0.0
 
 
@@ -69,7 +69,7 @@ COUPLED = {
         lambda a, b, c: (a * b, a - 1 / b), normal(1.0, 0.1), _WIDE, {"a": 0.5, "b": 5.0}, (0.05, 0.005)
     ),
     "R0 and attack rate": Coupled(
-        lambda a, b, c: (a * (1 + 1 / b), _final_size(a * (1 + 1 / b)) * b / (0.5 + b)),
+        lambda a, b, c: (a * (1 + 1 / b), final_size(a * (1 + 1 / b)) * b / (0.5 + b)),
         _offspring_and_event,
         {"a": (0, 5), "b": (0.1, 10)},
         {"a": 1.25, "b": 1.0},
@@ -123,47 +123,3 @@ HARD_COUPLED = {
         lambda a, b, c: (a * b, a - 1 / b), normal(0.01, 0.001), _WIDE, {"a": 0.5, "b": 5.0}, (0.025, 0.003)
     ),
 }
-
-
-def household_means(beta=0.4, days=5.0, latent=3.0, home=0.06, severe=0.03):
-    """The means of five outputs that share five parameters, and the chance that an outbreak takes off."""
-    sar = -np.expm1(-home * days)
-    r0 = beta * days + 2 * sar
-    growth = (np.sqrt((latent - days) ** 2 + 4 * latent * days * r0) - latent - days) / (2 * latent * days)
-    takes_off = max(1 - 1 / r0, 0.0)
-    beds = 1000 * severe * _final_size(r0) * takes_off
-    return {"sar": sar, "r0": r0, "growth": growth, "serial": latent + days / 2, "beds": beds, "takes_off": takes_off}
-
-
-@et.simulator
-def household(rng, beta=0.4, days=5.0, latent=3.0, home=0.06, severe=0.03, size=None):
-    mean = household_means(beta, days, latent, home, severe)
-    chance = mean["takes_off"]
-    return {
-        "sar": rng.binomial(20, mean["sar"], size) / 20,
-        "r0": rng.poisson(rng.gamma(2, 5 * mean["r0"], size)) / 10,
-        "growth": rng.normal(mean["growth"], 0.03, size),
-        "serial": rng.gamma(20, mean["serial"] / 20, size),
-        "beds": rng.poisson(mean["beds"] / (chance or 1), size) * (rng.random(size) < chance),
-    }
-
-
-HOUSEHOLD_RANGES = {
-    "beta": (0.05, 2.0),
-    "days": (1.0, 14.0),
-    "latent": (0.5, 10.0),
-    "home": (0.005, 0.3),
-    "severe": (0.001, 0.2),
-}
-HOUSEHOLD_TOLERANCES = {"r0": 0.1, "growth": 0.008, "sar": 0.012, "serial": 0.2, "beds": 1.2}
-# That of r0, the noisiest target: its variance is (mean² / 2 + mean / 10).
-HOUSEHOLD_FLOOR = (1.96 / 0.1) ** 2 * (household_means()["r0"] ** 2 / 2 + household_means()["r0"] / 10)
-
-
-def fit_household(seed, targets, parameters, **options):
-    """The fit, and whether the true means there meet every target."""
-    wanted = [et.Target(name, household_means()[name], HOUSEHOLD_TOLERANCES[name]) for name in targets]
-    vary = {name: HOUSEHOLD_RANGES[name] for name in parameters}
-    fit = calibrate(VectorRunner(seed), household, vary=vary, target=wanted, **options)
-    true = household_means(**fit.params)
-    return fit, all(abs(true[each.output] - each.value) <= each.tolerance for each in wanted)

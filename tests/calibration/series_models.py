@@ -82,34 +82,3 @@ def standard_errors_off(fit, name, truth):
 def normal_posterior(data, variance, prior_sd=2.0):
     precision = 1 / prior_sd**2 + len(data) / variance
     return stats.norm(data.sum() / variance / precision, precision**-0.5)
-
-
-def _weekly_sir(people, seeds, step):
-    def weekly_sir(rng, beta: float = 0.45, period: float = 4.0, reporting: float = 0.4, size=None):
-        susceptible, infectious = np.full(size or (), people - seeds), np.full(size or (), seeds)
-        incidence = []
-        for _ in range(84):
-            incidence.append(step(rng, susceptible, -np.expm1(-beta * infectious / people)))
-            infectious = infectious + incidence[-1] - step(rng, infectious, -np.expm1(-1 / period))
-            susceptible = susceptible - incidence[-1]
-        weeks = np.reshape(incidence, (12, 7, *np.shape(susceptible))).sum(axis=1)
-        return {"cases": (reporting * weeks).T}
-
-    return et.simulator(weekly_sir)
-
-
-WEEKLY_SIR = {
-    "low": _weekly_sir(1_000_000, 1000, np.random.Generator.binomial),
-    "high": _weekly_sir(5000, 8, np.random.Generator.binomial),
-}
-WEEKLY_RANGES = {"beta": (0.1, 1.0), "period": (2.0, 10.0), "reporting": (0.05, 1.0)}
-WEEKLY_TRUTH = {"beta": 0.45, "period": 4.0, "reporting": 0.4}
-
-
-def weekly_counts(noise, seed):
-    """Twelve weeks of an outbreak that took off, with negative-binomial noise."""
-    rng = np.random.default_rng([seed, 12])
-    while (cases := WEEKLY_SIR[noise].function(rng)["cases"]).sum() < 100:
-        pass
-    counts = rng.poisson(rng.gamma(20, np.maximum(cases, 1e-3) / 20))
-    return et.Observed("cases", counts, "negative_binomial", dispersion=20, counts="daily")

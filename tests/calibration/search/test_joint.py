@@ -103,6 +103,7 @@ def test_an_undetermined_combination_is_named_and_its_intervals_hold_every_solut
     with pytest.warns(et.EpituneWarning, match=words):
         fit = case.fit(seed)
     assert fit.converged
+    assert fit.dataset.attrs["undetermined"].split() == [name for name, ends in solutions.items() if np.ptp(ends)]
     assert np.all(np.abs(case.true(fit.params) - case.true(case.root)) < 0.05 * 4 / 2.3)  # four standard errors
     for name, (least, most) in solutions.items():
         low, high = fit.interval[name]
@@ -146,7 +147,7 @@ def test_whole_numbers_and_choices_go_with_ranges(seed):
     assert type(fit.params["days"]) is int
 
 
-@pytest.mark.parametrize("budget", [48, 200, 1500])
+@pytest.mark.parametrize("budget", sized([48, 200], [48, 200, 500, 1500]))
 def test_a_budget_stops_the_search_with_what_was_reached(budget):
     with pytest.warns(et.EpituneWarning, match=r"not converged.*budget"):
         fit = PLAIN.fit(0, budget=budget)

@@ -114,10 +114,10 @@ def test_a_wrong_model_is_reported():
 
 
 def test_one_count_has_the_models_own_interval():
-    fit = fit_to(binomial, {"p": (0.0, 1.0)}, et.Observed("k", 15))
-    reach = 1.96 * np.sqrt(0.3 * 0.7 / 50)
-    # The SD comes from 1,000 runs and the slope from 500, which leaves about 4% error in the reach.
-    assert fit.interval["p"] == pytest.approx((0.3 - reach, 0.3 + reach), abs=0.16 * reach)
+    ends = [fit_to(binomial, {"p": (0.0, 1.0)}, et.Observed("k", 15), seed).interval["p"] for seed in range(4)]
+    # The search stops when the emulator's error is under a fifth of the data's SD.
+    error = 0.2 * np.sqrt(0.3 * 0.7 / 50) / np.sqrt(len(ends))
+    assert np.mean(ends, axis=0) == pytest.approx(stats.binomtest(15, 50).proportion_ci(), abs=3 * error)
 
 
 def test_runs_that_predict_zero_do_not_spoil_the_fit():

@@ -160,8 +160,8 @@ class _Findings:
 
     def _judge_choices(self) -> None:
         emulation, candidates = self._wave.emulation, self._wave.candidates
-        losses = emulation.loss(candidates)
-        as_good = self._space.numbers(candidates[losses <= losses[0] + CHI_SQUARE_95])
+        risks = emulation.risk(candidates)
+        as_good = self._space.numbers(candidates[risks <= risks[0] + CHI_SQUARE_95])
         for factor, numbers in zip(self._space.factors, as_good.T, strict=True):
             if factor.choices and np.ptp(numbers):
                 others = [show_value(factor.value(number)) for number in np.unique(numbers)]
