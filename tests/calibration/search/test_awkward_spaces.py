@@ -76,6 +76,7 @@ COUNTS = np.random.default_rng(0).poisson(controlled.function()["cases"])
 CASES = et.Observed("cases", COUNTS, "poisson")
 
 
+@pytest.mark.validation
 def test_precise_data_pick_the_day_and_the_kind_of_a_change():
     """An earlier ramp mimics the step, to well within the first emulators' error."""
     vary = {"beta": (0.1, 2.0), "cut": (0.0, 0.95), "day": (20, 70), "onset": ["none", "step", "ramp"]}
@@ -86,6 +87,12 @@ def test_precise_data_pick_the_day_and_the_kind_of_a_change():
     assert standard_errors_off(fit, "cut", 0.5) < 4
     fitted, true = (stats.poisson.logpmf(COUNTS, controlled.function(**at)["cases"]).sum() for at in (fit.params, {}))
     assert fitted > true - 0.05
+
+
+def test_one_whole_number_is_told_from_its_neighbours():
+    fit = fit_to(controlled, {"day": (36, 45)}, CASES)
+    assert fit.converged
+    assert fit.interval["day"] == (40, 40)
 
 
 def test_choices_that_the_data_cannot_tell_apart_are_named():

@@ -91,8 +91,7 @@ class _Findings:
     def _linearise(self) -> None:
         """The whitened residuals at the fit, their slopes in each parameter that has one, and the SDs of all."""
         wave, region = self._wave, self._wave.survey.region
-        self._ranged = np.array([not factor.choices for factor in self._space.factors])
-        self._sloped = self._ranged & wave.survey.movable
+        self._sloped = self._space.ranged & wave.survey.movable
         steps = _STEP * np.diag(region.high - region.low)[self._sloped]
         self._residuals, *moved = wave.emulation.residuals(np.vstack([wave.best, wave.best + steps, wave.best - steps]))
         ahead, behind = np.reshape(moved, (2, len(steps), len(self._residuals)))
@@ -156,7 +155,7 @@ class _Findings:
         low, high = limits[:, 0].min(axis=0), limits[:, 1].max(axis=0)
         estimated = any(self._series.sizes) or misfit > 1
         widening = math.sqrt(misfit) * (t95(self._spare) / math.sqrt(CHI_SQUARE_95) if estimated else 1.0)
-        return space.intervals(*(best + self._ranged * widening * (end - best) for end in (low, high)))
+        return space.intervals(*(best + self._space.ranged * widening * (end - best) for end in (low, high)))
 
     def _judge_choices(self) -> None:
         emulation, candidates = self._wave.emulation, self._wave.candidates
@@ -210,8 +209,8 @@ class _Findings:
         ends = self._space.snapped(np.outer([0.0, 1.0], np.ones(len(factors))))
         at_an_end = np.abs(self._wave.best - ends).min(axis=0) <= _AT_THE_EDGE * sds + 1e-9
         whole = [self.interval[name] == limits for name, limits in self._space.intervals(*ends).items()]
-        is_open = self._ranged & (whole | (sds > np.where(at_an_end, _OPEN_SD, 2 * _OPEN_SD)))
-        for factor, at, flagged in zip(factors, self._wave.best, at_an_end & self._ranged, strict=True):
+        is_open = self._space.ranged & (whole | (sds > np.where(at_an_end, _OPEN_SD, 2 * _OPEN_SD)))
+        for factor, at, flagged in zip(factors, self._wave.best, at_an_end & self._space.ranged, strict=True):
             if flagged and not is_open.any():
                 self.failures.append(
                     f"The fit is at the {'low' if at < 0.5 else 'high'} edge of the range of {factor.name}, {factor}, "

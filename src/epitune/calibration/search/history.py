@@ -225,7 +225,7 @@ class HistoryMatching(BatchSampler, Generic[E]):
         positions, usable = space.locate([result.params for result in results]), self.usable(results)
         if not usable.any():
             raise self.nothing_usable(results)
-        reach = np.where(usable, region.reach(positions), np.inf)
+        reach = np.where(usable, region.reach(region.drawn_in(positions)), np.inf)
         count = np.clip(np.sum(reach <= _TRAINING_REACH), min(_WAVE_POINTS * space.size, usable.sum()), _MOST_TRAINING)
         rows = np.sort(np.argsort(reach, kind="stable")[:count])
         emulation = self.emulate(region, positions[rows], [results[row] for row in rows])

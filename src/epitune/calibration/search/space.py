@@ -39,6 +39,7 @@ class Space:
         self.model, self.factors, self.size = model, list(factors), len(factors)
         self._axes = [_axis(factor) for factor in factors]
         self.discrete = np.array([axis.integer for axis in self._axes])
+        self.ranged = np.array([not factor.choices for factor in factors])
         self.unordered = np.array([bool(factor.choices) and not _ascending(factor.choices) for factor in factors])
         self._may_refuse = may_refuse(model, [factor.name for factor in factors])
 
@@ -116,7 +117,15 @@ class Region:
         return np.maximum(along, np.abs((positions - self.centre) @ self.frame)).max(axis=1)
 
     def contains(self, positions: Floats) -> Mask:
-        return (self.reach(positions) <= 1) & ((positions >= 0) & (positions <= 1)).all(axis=1)
+        """The padding may reach the next whole number, but not the next choice, of which an emulator knows nothing."""
+        middles = positions if self.space.ranged.all() else self.space.snapped(positions)
+        known = self.space.ranged | ((self.low <= middles) & (middles <= self.high))
+        return (self.reach(positions) <= 1) & (known & (positions >= 0) & (positions <= 1)).all(axis=1)
+
+    def drawn_in(self, positions: Floats) -> Floats:
+        """These positions, with any whole number that the region only touches moved to where it does."""
+        space, nearest = self.space, np.clip(positions, self.low, self.high)
+        return np.where(space.discrete & space.ranged & (space.snapped(nearest) == positions), nearest, positions)
 
     def features(self, positions: Floats) -> Floats:
         """An emulator's inputs: the frame's coordinates, with an indicator for each choice that has no order."""

@@ -154,7 +154,7 @@ def conclude_targets(matching: TargetSampler, check: Result, sample: Sample) -> 
     warnings, undetermined, notes = [failure] if failure else [], list[str](), []
     meaning = MONTE_CARLO_ERROR if last.emulation.noisy.any() or failure else NUMERICAL_ERROR
     low, high = _confidence_limits(matching, last, sample)
-    wide, ranged = matching.wide or last, np.array([not factor.choices for factor in space.factors])
+    wide, ranged = matching.wide or last, space.ranged
     solutions = matching.solutions(wide, well_known=not (matching.wide or matching.has_spare_parameters))
     unbounded = (high - low)[~space.discrete].max(initial=0) > _MOST_OF_A_RANGE
     if matching.wide or len(solutions) or matching.has_spare_parameters or unbounded:
