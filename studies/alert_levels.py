@@ -50,7 +50,7 @@ def draw_beside_published(table):
             places = pd.RangeIndex(len(rows)) + shift
             axes.vlines(places, low, high, color=axes.plot(places, middle, "o", label=label)[0].get_color())
         axes.set_xticks(range(len(rows)), rows["scenario"])
-        axes.set_ylabel(f"{model.outputs[output].label} ({model.outputs[output].units or 'share of runs'})")
+        axes.set(title=model.outputs[output].label, ylabel=model.outputs[output].units or "share of runs")
     figure.supxlabel("Scenario", fontsize="medium")
     title = "Mean and 90% range (elimination: 95% interval of the share)"
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=2, title=title)

@@ -53,8 +53,8 @@ with et.Study(OUT, seed=1) as study:
         },
         outputs=["total_infections", "cleared_by_day_42"],
         hold=held,
-        samples=16 if QUICK else 256,
-        replicates=2 if QUICK else 8,
+        method="emulator",
+        budget=150 if QUICK else 1500,
         name="Sensitivity of the strictest policy",
     )
     print(f"\n{sensitivity}\n\nReport: {study.report()}")

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -7,6 +9,10 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+if not WHOLE:
+    # The corners of each built-in model need bounds-checked kernels. With every test using those, none compiles twice.
+    os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -28,11 +28,12 @@ def run(model, seed):
         age = t - people["infected"]
         active = np.flatnonzero((age >= 1) & (age <= p["infectious_days"]) & (t >= people["arrival"]))
         left = np.where(t > people["isolation"][active], p["isolation_infectiousness"], 1.0)
-        susceptible = max(p["population"] - np.sum(age >= 1), 0)
+        susceptible = max(p["population"] - np.count_nonzero(age >= 1), 0)
         mean = factor[t] * susceptible / p["population"] * people["r"][active] * left * weight[age[active].astype(int)]
         local[t] = min(rng.poisson(mean).sum(), susceptible)
-        new = _local(rng, p, t, local[t])
-        people = {key: np.concatenate([people[key], new[key]]) for key in people}
+        if local[t]:
+            new = _local(rng, p, t, local[t])
+            people = {key: np.concatenate([people[key], new[key]]) for key in people}
 
     report = people["report"][people["report"] < len(level)].astype(int)
     reported = np.bincount(report.clip(0), minlength=len(level))

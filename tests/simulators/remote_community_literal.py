@@ -49,15 +49,17 @@ class Community:
 
     def transmit(self, day):
         free = (day >= self.restriction_end) & (day >= self.case_end)
+        may_go_out = free & (day >= self.lockdown_end)
         for who in sorted(self.cases):
             case = self.cases[who]
-            if not (free[who] and day in case.infected):
+            if not (day in case.infected and free[who]):
                 continue
-            home = [other for other in np.flatnonzero(free & (self.where == self.where[who])) if other != who]
+            home = (free & (self.where == self.where[who])).nonzero()[0].tolist()
+            home.remove(who)
             met = []
             if day >= self.lockdown_end[who] and self.rng.random() < case.outings:
-                outside = np.flatnonzero(free & (day >= self.lockdown_end) & (self.where != self.where[who]))
-                met = [outside[self.rng.integers(len(outside))]] if len(outside) else []
+                outside = (may_go_out & (self.where != self.where[who])).nonzero()[0]
+                met = [int(outside[self.rng.integers(len(outside))])] if len(outside) else []
             self.contacts[who, day] = home + met if self.p.tracing == "all" else home
             for other in home + met if day in case.infectious else ():
                 if other not in self.cases and self.rng.random() < case.chance:
@@ -93,8 +95,8 @@ class Community:
         if self.p.tracing in ("close", "all"):
             return [other for back in range(self.p.history_days) for other in self.contacts[who, day - back]]
         reach = {"immediate": [], "extended": [self.where[who]], "three_dwellings": self.ranked[who, :3]}
-        members = np.isin(self.ranked[:, :3], reach[self.p.tracing]).any(axis=1)
-        return [other for other in np.flatnonzero(members | (self.where == self.where[who])) if other != who]
+        members = (self.ranked[:, :3, None] == reach[self.p.tracing]).any(axis=(1, 2))
+        return [other for other in np.flatnonzero(members | (self.where == self.where[who])).tolist() if other != who]
 
     def deliver(self, day, requests):
         for who, (kind, positive) in sorted(self.results.pop(day, {}).items()):
@@ -142,7 +144,7 @@ class Community:
 
 def outbreak(rng, params):
     community = Community(rng, params)
-    community.expose(rng.integers(community.size), 0)
+    community.expose(int(rng.integers(community.size)), 0)
     community.move(0)
     peak, person_days = 0, {"isolation": 0, "quarantine": 0}
     for day in range(1, params["days"] + 1):
@@ -163,7 +165,7 @@ def outbreak(rng, params):
 
 def lone_index_case(rng, params):
     community = Community(rng, params)
-    community.expose(who := rng.integers(community.size), 0)
+    community.expose(who := int(rng.integers(community.size)), 0)
     for day in community.cases[who].infectious:
         community.move(day)
         community.transmit(day)

@@ -11,11 +11,12 @@ from tests.simulators.replicates import assert_mean, assert_same_law, replicates
 from tests.support import PUBLISHED, sized, third_party_file
 
 TABLE_S3 = pd.read_csv(PUBLISHED / "alert_table_s3.csv").query("scenario != 'actual'")
+S3_ROWS = list(TABLE_S3.groupby(["scenario", "c_al3"]).groups)
 
 
+# Level 3 changes little but elimination, so one scenario stands for its other two values in a quick test.
 @pytest.mark.parametrize("seeds", ["generated", "real"])
-@pytest.mark.parametrize("c_al3", sized([0.4], [0.4, 0.4635]))
-@pytest.mark.parametrize("label", TABLE_S3["scenario"].unique())
+@pytest.mark.parametrize(("label", "c_al3"), sized([row for row in S3_ROWS if row[0] == "0" or row[1] == 0.4], S3_ROWS))
 def test_table_s3(label, c_al3, seeds):
     model = alert_levels.with_params(c_al3=c_al3, **alert_levels.scenarios[label])
     if seeds == "real":
@@ -92,7 +93,6 @@ STRONG_ISOLATION = {"isolation_infectiousness": 0.1, "c_before": 1.0, "c_al2": 0
 @pytest.mark.parametrize(
     "changes",
     [
-        pytest.param({}, id="default"),
         pytest.param({"closure_delay": 6, "lockdown_delay": -4, "quarantine_infectiousness": 0.8}, id="border"),
         pytest.param(
             {"population": 3000, "dispersion": 0.2, "report_delay_sd": 1.0, "isolation_delay_sd": 4.0, "c_before": 1.2},
@@ -118,7 +118,8 @@ def test_the_kernel_has_the_law_of_the_literal_version(changes):
     assert_same_law(replicates(model, sized(600, 4000)), literal)
 
 
-def test_the_comparison_of_laws_notices_a_small_change():
-    literal = [literal_alert_levels.run(alert_levels, seed) for seed in range(60)]
+def test_at_the_defaults_the_laws_agree_and_a_small_change_is_noticed():
+    literal = [literal_alert_levels.run(alert_levels, seed) for seed in range(sized(60, 600))]
+    assert_same_law(replicates(alert_levels, sized(600, 4000)), literal)
     with pytest.raises(AssertionError):
         assert_same_law(replicates(alert_levels, 600, isolation_infectiousness=0.85), literal)

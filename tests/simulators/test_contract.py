@@ -1,7 +1,6 @@
 """What every built-in model promises."""
 
 import math
-import os
 import pickle
 import random
 import re
@@ -16,6 +15,7 @@ from epitune import EpituneWarning, ExactR0, Simulator, simulators
 from epitune.platform.model.simulator import probe_of, r0_definition, transformed_r0
 from epitune.platform.runner import Point
 from epitune.sensitivity.analysis import sensitivity
+from tests import scripts
 from tests.simulators.contract import TERMS, check_run
 from tests.support import ROOT, MemoryRunner, sized
 
@@ -153,21 +153,11 @@ def test_the_default_search_spans_any_usual_r0(model):
     assert high - 4 * high_error > 10
 
 
-@pytest.fixture
-def with_bounds_checks(request, tmp_path):
-    """Runs Python with numba's bounds checking on, in a kernel cache of its own that outlasts the test run."""
-    cache = request.config.cache.mkdir("bounds-checked-kernels") if hasattr(request.config, "cache") else tmp_path
-    environment = dict(os.environ)
-    if environment.get("NUMBA_BOUNDSCHECK") != "1":  # else the other tests' kernels serve, and none compiles twice
-        environment |= {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(cache)}
-
-    def run(*arguments):
-        return subprocess.run([sys.executable, *arguments], cwd=ROOT, env=environment, capture_output=True, text=True)
-
-    return run
+def with_bounds_checks(*arguments):
+    return scripts.run([sys.executable, *arguments], ROOT, check=False, NUMBA_BOUNDSCHECK="1")
 
 
-def test_bounds_checking_reaches_the_steps(with_bounds_checks):
+def test_bounds_checking_reaches_the_steps():
     program = (
         "import numpy; from epitune.simulators._shared.compiled import kernel, step\n"
         "past_the_end = step(lambda values: values[3])\n"
@@ -176,7 +166,7 @@ def test_bounds_checking_reaches_the_steps(with_bounds_checks):
     assert "IndexError" in with_bounds_checks("-c", program).stderr
 
 
-def test_no_corner_of_the_parameters_indexes_outside_an_array(model, with_bounds_checks):
+def test_no_corner_of_the_parameters_indexes_outside_an_array(model):
     finished = with_bounds_checks("-m", "tests.simulators.contract", model.name)
     tried = finished.stdout.splitlines()
     assert finished.returncode == 0, f"{tried[-1:]}\n{finished.stderr}"

@@ -126,7 +126,7 @@ def test_a_step_is_compiled_once_for_constants_and_narrow_integers():
     assert len(double.signatures) == 1
 
 
-def test_the_cache_is_used_until_a_step_in_another_file_is_edited(tmp_path):
+def test_the_cache_is_used_until_a_step_in_another_file_is_edited_and_keeps_checked_code_apart(tmp_path):
     part = "from epitune.simulators._shared.compiled import step\n@step\ndef part():\n    return {}\n"
     (tmp_path / "whole.py").write_text(
         "from epitune.simulators._shared.compiled import kernel\nfrom part import part\n"
@@ -135,8 +135,10 @@ def test_the_cache_is_used_until_a_step_in_another_file_is_edited(tmp_path):
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
 
-    def run(value):
+    def run(value, checked):
+        environment["NUMBA_BOUNDSCHECK"] = checked
         (tmp_path / "part.py").write_text(part.format(value))
         return subprocess.check_output([sys.executable, "-c", "import whole"], cwd=tmp_path, env=environment, text=True)
 
-    assert [run(value).strip() for value in (1, 1, 2)] == ["1 compiled", "1 cached", "2 compiled"]
+    printed = [run(value, checked).strip() for value, checked in ((1, "0"), (1, "1"), (1, "0"), (2, "0"))]
+    assert printed == ["1 compiled", "1 compiled", "1 cached", "2 compiled"]

@@ -20,7 +20,7 @@ def with_published_matrix():
     return traffic_lights.with_params(contact_matrix=third_party_file("nz_contacts_prem2017.csv"))
 
 
-@pytest.mark.parametrize("label", sized(["baseline/low", "baseline/high", "F/high"], TABLE_S6.index))
+@pytest.mark.parametrize("label", sized(["baseline/low", "baseline/high", "F/high", "A4/very_low"], TABLE_S6.index))
 def test_table_s6(label):
     runs = replicates(with_published_matrix(), sized(20, 50), **traffic_lights.scenarios[label])
     published = TABLE_S6.loc[label]

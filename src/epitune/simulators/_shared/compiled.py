@@ -24,10 +24,11 @@ def kernel(function: Function) -> Function:
             dispatcher.enable_caching()
             try:
                 # numba watches only the function's own file, so an edit to a step elsewhere would leave stale code.
-                index = dispatcher._cache._cache_file
-                del index._source_stamp  # raises if numba keeps it under another name
-                index._source_stamp = _stamp(Path(inspect.getfile(function)).parent)
-            except AttributeError:  # a numba without these private names: compile in each process
+                cache, stamp = dispatcher._cache, _stamp(Path(inspect.getfile(function)).parent)
+                # The tests' bounds-checked code is kept beside the ordinary code, so neither displaces the other.
+                name = cache._impl.filename_base + (".checked" if numba.config.BOUNDSCHECK else "")
+                cache._cache_file = type(cache._cache_file)(cache.cache_path, name, stamp)
+            except (AttributeError, TypeError):  # a numba without these private names: compile in each process
                 return numba.njit(error_model="numpy")(function)
             _load_without_compiler(dispatcher._cache)
     return dispatcher
@@ -75,7 +76,7 @@ def _widened(argument: Any) -> Any:
 
 @functools.cache
 def _stamp(folder: Path) -> str:
-    digest = hashlib.blake2b(repr(numba.config.BOUNDSCHECK).encode())
+    digest = hashlib.blake2b()
     for source in sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
         digest.update(source.read_bytes())
     return digest.hexdigest()
