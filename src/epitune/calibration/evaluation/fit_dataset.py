@@ -149,7 +149,7 @@ def target_coordinates(estimators: Sequence[Estimator]) -> dict[str, Any]:
 
 
 def _trials(factors: Sequence[Factor], estimators: Sequence[Estimator], results: Sequence[Result]) -> _Part:
-    def table(rows: Sequence[Sequence[float]], dim: str, width: int, meaning: str) -> Any:
+    def table(rows: Sequence[Any], dim: str, width: int, meaning: str) -> Any:
         return ("trial", dim), np.array(rows, dtype=float).reshape(len(rows), width), {"long_name": meaning}
 
     last = [result.number for result in latest(results)]

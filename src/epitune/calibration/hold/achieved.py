@@ -42,7 +42,7 @@ def measured_misses(estimator: Estimator, runs: Runs, point_of: Any, wanted: Flo
     """For each point, the sum of its runs' misses and their weight: their number, or for a ratio its denominator."""
     totals = np.array([[*columns.sum(axis=1), columns.shape[1]] for columns in estimator.columns(runs)])
     tops, weights = (np.bincount(point_of, column, len(wanted)) for column in totals.T[:2])
-    return tops - wanted * weights, weights
+    return tops - wanted * weights, weights.astype(float)
 
 
 def updated(misses: Floats, directions: Floats, sums: Floats, weights: Floats) -> tuple[Floats, Floats]:

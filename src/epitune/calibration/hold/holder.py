@@ -169,8 +169,8 @@ class HoldSolver:
         kinds = [round if axis.integer else float for axis in holding.axes]
         for params, row in zip(changes, values.tolist(), strict=True):
             params.update({name: kind(value) for name, kind, value in zip(self.parameters, kinds, row, strict=True)})
-        by_target = (dict(zip(holding.targets, table.T, strict=True)) for table in (wanted, miss, miss_se))
-        return Held(changes, dict(zip(self.parameters, values.T, strict=True)), *by_target, np.array(rows))
+        aims, misses, errors = (dict(zip(holding.targets, table.T, strict=True)) for table in (wanted, miss, miss_se))
+        return Held(changes, dict(zip(self.parameters, values.T, strict=True)), aims, misses, errors, np.array(rows))
 
     def expect_correction(self) -> bool:
         """Before solving, say that outputs will be corrected by `achieved`. False for formulas, which need none."""

@@ -84,7 +84,7 @@ def sample(evidence: Evidence, count: int, runs: int, rng: np.random.Generator) 
     positions, ess = _sampled(evidence, match, max(count, coverage.MOST_DRAWS), rng)
     numbers, tried = prior.numbers(positions), positions[:checks]
     outcomes, panel = evidence.series_at(tried, "check"), match.series.panel
-    alive = ~np.isnan(outcomes).any(axis=1)
+    alive = np.asarray(~np.isnan(outcomes).any(axis=1))
     alive[alive] = match.took_off(outcomes[alive, : len(panel.values)])
     tried, (series, future) = tried[alive], np.hsplit(outcomes[alive], [len(panel.values)])
     emulated, is_synthetic = match.draw(numbers, rng), match.series.synthetic

@@ -75,8 +75,8 @@ def _closed_in(response: Response, reserve: int) -> Steps[tuple[Point, Point] | 
         if high - low <= (1 if axis.integer else 2 * least) or response.miss(ends[1].estimate) == 0 or spent:
             break
         lagging = len(widths) > 3 and widths[-1] > widths[-4] / 2
-        value = low + (high - low) * (0.5 if lagging else misses[0] / (misses[0] - misses[1]))
-        if (value := response.between(min(max(value, low + least), high - least), low, high)) is None:
+        guess = low + (high - low) * (0.5 if lagging else misses[0] / (misses[0] - misses[1]))
+        if (value := response.between(min(max(guess, low + least), high - least), low, high)) is None:
             break
         yield [response.trial(value, 1, "narrow")]
         point = next((point for point in response.points if point.value == value), None)

@@ -191,7 +191,7 @@ class _State:
 
     def _can_narrow(self) -> bool:
         """Not once the points inside the bracket are known to the tolerance: the response may be flat there."""
-        return not self.closed and np.sum(self.curve.errors[self.low + 1 : self.high] ** -2.0) < _GOAL_SE**-2
+        return not self.closed and float(np.sum(self.curve.errors[self.low + 1 : self.high] ** -2.0)) < _GOAL_SE**-2
 
     def _narrowing(self, nearer_end: float) -> tuple[list[float], list[int]]:
         curve = self.curve

@@ -82,7 +82,7 @@ def stepwise_slopes(predictors: Floats, responses: Floats) -> Floats:
 def weighted_slopes(predictors: Floats, responses: Floats, weights: Floats) -> Floats:
     """Those of weighted least squares with an intercept."""
     centred = np.sqrt(weights)[:, None] * (predictors - np.average(predictors, axis=0, weights=weights))
-    return np.linalg.lstsq(centred, np.sqrt(weights)[:, None] * responses, rcond=_ROUND_OFF)[0]
+    return np.asarray(np.linalg.lstsq(centred, np.sqrt(weights)[:, None] * responses, rcond=_ROUND_OFF)[0], float)
 
 
 def explained_share(misses: Floats, responses: Floats, weights: Floats) -> float:
