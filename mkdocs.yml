@@ -18,6 +18,7 @@ nav:
       - external.md
   - Steps:
       - calibration.md
+      - several-targets.md
       - observed-data.md
       - data-files.md
       - posteriors.md
