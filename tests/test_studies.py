@@ -27,7 +27,7 @@ def test_a_quick_study_writes_a_report_that_opens(name, tmp_path):
     steps = [step for step in steps if not step.startswith('<section id="step-fits.')]  # several fits side by side
     assert len(steps) == len([file for file in page.parent.glob("*.nc") if not file.name.endswith(".runs.nc")]) > 0
     assert all(re.search(r'<p class="finding">\w', step) for step in steps)
-    assert "Sensitivity of" in steps[-1]
+    assert "Sobol" in steps[-1]
     assert "<figure>" in steps[-1], "the sensitivity analysis is too small to give an index"
     assert all((page.parent / link).is_file() for link in re.findall(r'href="(tables/.*?)"', html))
     with chromium() as browser:

@@ -151,7 +151,7 @@ def test_a_printed_number_is_the_number_to_three_figures(value):
 
 
 def test_a_narrow_interval_gets_the_digits_that_tell_its_ends_apart():
-    assert text.estimate(2.50012, 2.49991, 2.50033) == "2.5001 (2.4999 to 2.5003)"
+    assert text.estimate(2.50012, 2.49991, 2.50033) == "2.50012 (2.49991 to 2.50033)"
 
 
 @pytest.mark.parametrize(("up", "down"), [(0.02, 0.0), (0.3, 0.1), (0.05, 0.6)])

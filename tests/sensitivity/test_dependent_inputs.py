@@ -25,13 +25,13 @@ def correlated(count, correlation=0.9):
 
 
 def test_prcc_allows_for_the_other_inputs_and_pawn_does_not():
-    draws = correlated(400)
+    draws = correlated(1600)
     prcc, pawn = (analysed(linear.with_params(noise=3.0), vary=draws, method=name) for name in ("prcc", "pawn"))
     ranks = stats.spearmanr(np.column_stack([draws, prcc.runs["y"][:, 0]])).statistic
     inverse = np.linalg.inv(ranks)
     expected = -inverse[3, :3] / np.sqrt(inverse[3, 3] * inverse.diagonal()[:3])
     assert prcc.indices["y"].sel(measure="PRCC").values == pytest.approx(expected)
-    assert abs(expected[2]) < 3 / np.sqrt(400)
+    assert abs(expected[2]) < 3 / np.sqrt(len(draws))
     assert pawn.indices["y"].sel(measure="median", parameter="x2") > 2 * pawn.noise_floor["y"].sel(measure="median")
     assert "once the others are allowed for" in repr(prcc) and "that the model ignores" in repr(pawn)
     assert prcc.dataset.attrs["inputs"] == "joint draws"

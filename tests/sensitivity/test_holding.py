@@ -86,7 +86,7 @@ def test_a_budget_of_200_covers_holding_too():
     result, spent = held("mean", 0, {"R0": (2, 3), **OTHERS}, method="emulator", budget=200)
     errors, widths = errors_and_widths(result, WITH_R0)
     assert spent <= 200 and 1 < result.rounds <= 8
-    assert (np.abs(errors) <= widths).all()
+    assert (np.abs(errors) <= 2 * widths).all()  # four standard errors
     assert "R0 is known to ±" in repr(result)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from epitune import EpituneWarning, ExactR0, Simulator, simulators
+from epitune.platform.identity.fingerprint import Survey
 from epitune.platform.model.simulator import probe_of, r0_definition, transformed_r0
 from epitune.platform.runner import Point
 from epitune.sensitivity.analysis import sensitivity
@@ -86,6 +87,12 @@ def test_a_replicate_does_not_depend_on_those_before_it(small):
     alone = MemoryRunner().run(small, [Point({}, range(3, 4))]).values
     for name, values in alone.items():
         np.testing.assert_equal(in_turn[name][(slice(3, 4), *map(slice, values.shape[1:]))], values, err_msg=name)
+
+
+def test_none_of_the_users_modules_is_part_of_the_model(model):
+    survey = Survey()
+    survey.digest_model(model)
+    assert not survey.modules & sys.modules.keys()
 
 
 def test_a_worker_can_be_sent_the_model(small):

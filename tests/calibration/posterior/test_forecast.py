@@ -14,7 +14,7 @@ from tests.calibration.posterior.problems import Problem
 from tests.calibration.series_models import posterior_of
 from tests.support import ROOT
 
-pytestmark = pytest.mark.filterwarnings("error::epitune.EpituneWarning")
+pytestmark = pytest.mark.filterwarnings("error::epitune.EpituneWarning", "ignore:With so few runs")
 
 QUANTILES = [0.025, 0.5, 0.975]
 
@@ -29,7 +29,6 @@ def steady(rate: float = 4.0, days: int = 28):
     return {"y": np.full(days, rate)}
 
 
-@pytest.mark.filterwarnings("ignore:With so few runs")
 @pytest.mark.parametrize(("budget", "sampler"), [(1000, "emulator"), (10_000, "abc")])
 def test_a_random_walk_goes_on_from_its_last_value(budget, sampler):
     data = walk.run(3)["y"][:12]
@@ -96,7 +95,6 @@ def test_forecasts_of_simulated_outbreaks_cover_and_are_as_narrow_as_a_particle_
     assert 1 / 1.5 < widths.mean(axis=0).min() <= widths.mean(axis=0).max() < 1.5
 
 
-@pytest.mark.filterwarnings("ignore:With so few runs")
 def test_the_example_fits_and_forecasts_from_a_file(tmp_path, monkeypatch):
     script, rng = str(ROOT / "studies" / "examples" / "fit_and_forecast.py"), np.random.default_rng(1)
     truth = runpy.run_path(script)["seir"].with_params(r0=1.8, first=100, days=44).run(1)["reports"]

@@ -22,14 +22,13 @@ def model(rng):
 
 
 def remote(answer):
-    """A method whose calls end at once; or never, if it raises StopIteration."""
+    """A method whose calls end at once, unless `answer` gives a future that they must wait for."""
 
     def call(*arguments):
         future = Future()
         try:
-            future.set_result(answer(*arguments))
-        except StopIteration:
-            pass
+            gate, result = answer(*arguments)
+            gate.add_done_callback(lambda _: future.set_result(result)) if gate else future.set_result(result)
         except Exception as error:
             future.set_exception(error)
         return SimpleNamespace(future=lambda: future)
@@ -38,7 +37,7 @@ def remote(answer):
 
 
 def simulate(tmp_path, monkeypatch, workers, fault):
-    """`fault(actor, call, runs)` may raise."""
+    """`fault(actor, call, runs)` may raise, or return a future for the call to wait for."""
     numbers, jobs = itertools.count(), []
 
     def new_actor(*_):
@@ -46,12 +45,12 @@ def simulate(tmp_path, monkeypatch, workers, fault):
 
         def run(message, *_):
             _, segments, terms, _ = pickle.loads(message)
-            fault(number, "run", segments.sizes.sum())
-            return pickle.dumps(Worker(program_of(jobs[0]), may_exit=False).run(segments, terms, allowance=0))
+            gate = fault(number, "run", segments.sizes.sum())
+            return gate, pickle.dumps(Worker(program_of(jobs[0]), may_exit=False).run(segments, terms, allowance=0))
 
         description = {"node": "node", "host": "host", **actor_group._VERSIONS}
-        describe = remote(lambda: fault(number, "describe", 0) or description)
-        return SimpleNamespace(describe=describe, prepare=remote(lambda *_: []), run=remote(run))
+        describe = remote(lambda: (fault(number, "describe", 0), description))
+        return SimpleNamespace(describe=describe, prepare=remote(lambda *_: (None, [])), run=remote(run))
 
     def drain(_, job, queue, terms, listener):
         jobs.append(job)
@@ -67,12 +66,21 @@ def simulate(tmp_path, monkeypatch, workers, fault):
 
 
 def test_actors_that_are_slow_to_start_or_to_load_hold_nothing_up(tmp_path, monkeypatch):
-    calls = []
+    calls, never, first_is_working, newcomer_is_loading = [], Future(), Future(), Future()
 
     def fault(actor, call, runs):
         calls.append((actor, call, runs))
-        if (actor % 2 and call == "describe") or (actor > 0 and call == "run" and not runs):
-            raise StopIteration
+        if actor and call == "describe":
+            return never if actor % 2 else first_is_working
+        if actor and not runs:
+            if not newcomer_is_loading.done():
+                newcomer_is_loading.set_result(None)
+            return never
+        # At most two calls are in flight, so by the third a batch has come back.
+        if sum(kind == "run" for _, kind, _ in calls) == 3:
+            first_is_working.set_result(None)
+            return newcomer_is_loading
+        return None
 
     simulate(tmp_path, monkeypatch, 1000, fault)
     first_batch = next(position for position, (_, _, runs) in enumerate(calls) if runs)

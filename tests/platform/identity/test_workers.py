@@ -74,8 +74,8 @@ CASES = {
         lambda project, module: setattr(module.pkg, "K", 22),
     ),
     "an option of an installed package": (
-        {"model.py": model("pkg.get()", SITE + "import pkg")} | installed("pkg", "pkg", PATCHABLE),
-        lambda project, module: module.pkg.options.update(k=22),
+        {"model.py": model("lib.get()", SITE + "import lib")} | installed("lib", "lib", PATCHABLE),
+        lambda project, module: module.lib.options.update(k=22),
     ),
     "a module's __getattr__": (
         {
@@ -124,8 +124,9 @@ def test_it_reaches_this_process_too(project, case):
         model("os.environ['SET_AFTER_RAY_STARTED']"),
         model("A.__subclasses__()[0].k", "class A: pass\nclass Z(A): k = 22\nclass B(A): k = 1"),
         model("A().k", JITCLASS + "class A:\n    def __init__(self): self.k = 22"),
+        model("A().k", "class A:\n    @functools.cached_property\n    def k(self): return 22"),
     ],
-    ids=["cached helper", "multiprocessing", "reflection", "environment", "subclasses", "jitclass"],
+    ids=["cached helper", "multiprocessing", "reflection", "environment", "subclasses", "jitclass", "property"],
 )
 def test_what_a_script_defines_works_in_a_worker(study, project, monkeypatch, code):
     script = ModuleType("__main__")

@@ -189,6 +189,8 @@ class _Pickler(cloudpickle.Pickler):
             return rebuilding.installed, (name, *(value.__qualname__.split(".") if isinstance(value, type) else ()))
         elif kind is _CACHE and is_local(value.__module__):
             return rebuilding.cached, (value.__wrapped__, value.cache_parameters())
+        elif kind is functools.cached_property:  # before Python 3.12 it holds a lock
+            return kind, (value.func,), {"attrname": value.attrname}
         elif kind is CodeType:  # cloudpickle drops the file's name, which tracebacks and numba's cache need
             return rebuilding.code_in_file, (*self.dispatch_table[CodeType](value), value.co_filename)
         elif kind is ctypes.CDLL:

@@ -39,7 +39,9 @@ def estimate(value: float, low: float, high: float, lead: str = "", unit: str = 
         return number(value, 4) + unit
     digits = 3
     if 0 < high - low < abs(value) < math.inf:
-        digits = min(max(digits, math.ceil(math.log10(abs(value) / (high - low))) + 1), 7)
+        # The last figure stands for at most a tenth of the interval.
+        largest, width = (math.floor(math.log10(size)) for size in (max(abs(low), abs(high)), high - low))
+        digits = min(max(digits, largest - width + 2), 7)
     middle, left, right = _alike((value, low, high), digits)
     return f"{middle}{unit} ({lead}{left} to {right})"
 
