@@ -83,7 +83,8 @@ def test_a_simulated_r0_is_held_within_its_tolerance(vary, beta):
         hold, _, r0 = held(SIMULATED, vary, seed, beta=beta)
         errors.append(np.abs(r0 - 2.5) / 0.05)
         summary = hold.summary()
-        assert 0 < summary["hold_worst_miss"] < 0.05 + 2 * summary["hold_worst_miss_se"]
+        # Four SDs of a checked miss: the solver's error, of up to half the tolerance, with the check's own.
+        assert 0 < summary["hold_worst_miss"] < 4 * np.hypot(0.05 / 2, summary["hold_worst_miss_se"])
     rms, within = np.sqrt(np.mean(np.square(errors))), np.mean(np.less(errors, 1))
     print(f"\n{list(vary)}: RMS miss {rms:.2f} tolerances, {within:.0%} within, worst {np.max(errors):.1f}; {summary}")
     # The aim is a standard error of half the tolerance; six or more independent errors put the RMS within 3 SDs of it.

@@ -25,7 +25,8 @@ def test_the_true_value_at_the_fit_is_within_the_tolerance(name):
     misses = np.abs([problem.miss(problem.fit(seed)) for seed in range(count)])
     print(f"\n{name}: {np.sum(misses <= 1)} of {count} within tolerance")
     assert np.sum(misses <= 1) >= least_successes(count, promised_at=100)
-    assert np.sum(misses > SURELY) <= count // 100  # at 1.5%, one fit in 100 never sees the large event
+    # A fit takes 300 runs near its answer, and these can all lack an event of 1.5%.
+    assert np.sum(misses > SURELY) <= stats.binom.ppf(0.975, count, 0.985**300)
 
 
 @pytest.mark.parametrize(("problem", "seed"), [(SPARSE_RATIO, 11), (RARE_LARGE_EVENT, 8)])

@@ -28,7 +28,7 @@ def test_fits_are_within_tolerance_and_intervals_cover_at_little_above_the_floor
     within, covered, cost = case.score([case.fit(seed) for seed in range(count)])
     print(f"\n{name}: {within:.1%} within tolerance, {covered:.1%} covered, median cost {cost:.2f} floors")
     assert round(min(within, covered) * count) >= least_successes(count, promised_at=200)
-    assert cost <= sized(2.1, 1.8)  # the median of 12 costs has a standard error of 0.1
+    assert cost <= 1.8 + 3 * 0.1 * np.sqrt(12 / count)  # the median of 12 costs has a standard error of 0.1
 
 
 @pytest.mark.parametrize("name", HARD)
