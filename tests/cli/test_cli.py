@@ -95,6 +95,17 @@ def test_r0_is_an_input_of_a_simulation(epitune, tmp_path):
         assert (runs.beta * xr.DataArray([4, 9], dims="scenario") / runs.R0).values == pytest.approx(1, rel=0.02)
 
 
+def test_a_series_alone_is_saved_with_no_summary(epitune):
+    assert epitune("simulate MODEL --output cases -n 2").startswith("Saved to results/outbreak/")
+
+
+def test_a_scenario_is_compared_with_the_baseline(epitune):
+    command = "simulate MODEL --vary beta=0.1:0.3 --scenario all --output length"
+    (change,) = json.loads(epitune(f"{command} --json"))["differences"]
+    assert abs(change["difference"]) == pytest.approx(9 - 4, abs=2 * (change["difference_high"] - change["difference"]))
+    assert all(words in epitune(command) for words in ("95% uncertainty interval", "probability lower"))
+
+
 def test_uncertainty_from_ranges_and_from_a_file_of_draws(epitune, tmp_path):
     result = json.loads(epitune("simulate MODEL --vary days=4:10 --precision length=0.2 --budget 5000 --json"))
     length = next(row for row in result["summary"] if row["output"] == "length")

@@ -23,11 +23,18 @@ from epitune.platform.plain import plain
 from epitune.platform.sizes import size
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
     from epitune.calibration.fit import Fit
     from epitune.platform.model.simulator import Simulator
     from epitune.platform.storage.unused import Unused
+
+_MEAN = {"mean (95% CI)": ("mean", "mean_low", "mean_high")}
+_QUARTILES = {"median (interquartile range)": ("median", "lower_quartile", "upper_quartile")}
+_UNCERTAINTY = {"median (95% uncertainty interval)": ("median", "uncertainty_low", "uncertainty_high")}
+_CHANGE = {"mean change (95% CI)": ("difference", "difference_low", "difference_high")}
+_PROBABILITIES = ("probability_lower", "probability_higher")
 
 
 def show_models(as_json: bool) -> None:
@@ -66,15 +73,38 @@ def show_model(model: Simulator, as_json: bool) -> None:
 def show_runs(runs: xr.Dataset, folder: Path, as_json: bool) -> None:
     from epitune import report
 
-    table, path = report.summary(runs), _file_of(runs, folder)
-    if any(table.index.names):
-        table = table.reset_index()
-    if as_json:
-        _json({"path": path, "sizes": runs.sizes, "summary": [dict(row) for row in table.to_dict("records")]})
+    path = _file_of(runs, folder)
+    if all(output.dims[-1] != "replicate" for output in runs.data_vars.values()):  # no single number to summarise
+        _json({"path": path, "sizes": runs.sizes, "summary": []}) if as_json else print(f"Saved to {path}")
         return
-    if len(table):
-        _table(list(table.columns), table.itertuples(index=False))
+    table = report.summary(runs)
+    changes = report.differences(runs) if runs.sizes.get("scenario", 1) > 1 else None
+    if as_json:
+        more = {} if changes is None else {"differences": changes.to_dict("records")}
+        _json({"path": path, "sizes": runs.sizes, "summary": table.to_dict("records"), **more})
+        return
+    where = list(table.columns[: list(table.columns).index("units") + 1])
+    spread = _UNCERTAINTY if "uncertainty_low" in table else _QUARTILES
+    gaps = [name for name in ("infinite", "undefined", "failed") if table[name].any()]
+    _estimates(table, where, _MEAN | spread, ["count", *gaps])
+    if changes is not None:
+        print(f"\nChange from {changes['baseline'].iloc[0]}, paired by replicate:\n")
+        _estimates(changes, where, _CHANGE, [name for name in _PROBABILITIES if name in changes])
     print(f"\nSaved to {path}")
+
+
+def _estimates(
+    table: pd.DataFrame, before: list[str], intervals: Mapping[str, Sequence[str]], after: list[str]
+) -> None:
+    def cells(row: Mapping[Any, Any]) -> list[Any]:
+        shown = [_with_interval(*(row[key] for key in keys)) for keys in intervals.values()]
+        return [*(row[key] for key in before), *shown, *(row[key] for key in after)]
+
+    _table([*before, *intervals, *(key.replace("_", " ") for key in after)], map(cells, table.to_dict("records")))
+
+
+def _with_interval(value: float, low: float, high: float) -> str:
+    return f"{_cell(value)} ({_cell(low)} to {_cell(high)})" if low < high else _cell(value)
 
 
 def show_result(result: Any, folder: Path, as_json: bool, advice: Callable[[str], str]) -> None:

@@ -12,7 +12,7 @@ from epitune.calibration.posterior.inference import posterior
 from epitune.platform.runner import Runner, Runs
 from tests.calibration.posterior import outbreaks
 from tests.calibration.series_models import normal
-from tests.support import third_party_file
+from tests.support import sized, third_party_file
 
 
 class QuickRunner(Runner):
@@ -111,7 +111,9 @@ def weekly_sir(data_seed=1):
         return np.array([model.function(rng, *point)["cases"] for point in points])
 
     counts = rng.poisson(rng.gamma(20, series([(0.35, 5.0, 0.3)], rng)[0] / 20))
-    exact = by_importance(outbreaks.CITY_PRIOR, lambda *at: negative_binomial(counts, series(*at), 20), 4000)
+    exact = by_importance(
+        outbreaks.CITY_PRIOR, lambda *at: negative_binomial(counts, series(*at), 20), sized(4000, 12_000)
+    )
     return Problem(model, outbreaks.CITY_PRIOR, et.Observed("cases", counts, "negative_binomial", dispersion=20), exact)
 
 

@@ -2,6 +2,7 @@
 
 import runpy
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -70,6 +71,7 @@ def test_a_posterior_with_no_forecast_says_how_to_get_one():
 @pytest.mark.validation
 def test_the_influenza_forecast_is_within_15_percent_of_a_particle_filters():
     ahead = problems.influenza(days=6).solve(forecast=1).forecast["in_bed"]
+    print(np.quantile(ahead, QUANTILES))
     assert np.quantile(ahead, QUANTILES) == pytest.approx([169, 256, 380], rel=0.15)
 
 
@@ -81,16 +83,17 @@ def beside_the_filter(number, **options):
         truth = outbreaks.school.function(rng, **params)["in_bed"]
     data = rng.poisson(truth[:6])
     problem = Problem(outbreaks.school, outbreaks.SCHOOL_PRIOR, et.Observed("in_bed", data, "poisson"), {})
-    found = problem.solve(number, forecast=3, **options)
+    with warnings.catch_warnings(action="ignore", category=et.EpituneWarning):  # unconverged ones count too
+        found = problem.solve(number, forecast=3, **options)
     low, high = np.quantile(found.forecast["in_bed"], [0.025, 0.975], axis=0)
     exact = np.quantile(outbreaks.filter_school(data, 3, rng)[2], [0.025, 0.975], axis=0)
     return (low <= truth[6:9]) & (truth[6:9] <= high), (high - low) / np.ptp(exact, axis=0)
 
 
 @pytest.mark.validation
-@pytest.mark.filterwarnings("ignore::epitune.EpituneWarning")
 def test_forecasts_of_simulated_outbreaks_cover_and_are_as_narrow_as_a_particle_filters():
     held, widths = np.array([beside_the_filter(number, budget=20_000) for number in range(40)]).transpose(1, 0, 2)
+    print(f"By day ahead: {held.sum(axis=0)} of 40 covered, {widths.mean(axis=0).round(2)} times the filter's width")
     assert held.sum(axis=0).min() >= 34
     assert 1 / 1.5 < widths.mean(axis=0).min() <= widths.mean(axis=0).max() < 1.5
 

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error::epitune.EpituneWarning")
 
 def assert_right(problem, found, worst_error=0.3, ratios=(0.8, 1.25)):
     errors, widths = problem.errors(found.samples)
+    print(f"{found.replicates} runs, {found.rounds} rounds: off by {errors.round(2)} SD, {widths.round(2)} as wide")
     assert found.converged
     assert np.abs(errors).max() < worst_error
     assert ratios[0] < widths.min() <= widths.max() < ratios[1]
@@ -33,6 +34,7 @@ def test_influenza():
 def test_a_whole_number_is_not_biased():
     problem = problems.whole_number()
     means = [problem.solve(seed).samples["n"].mean() for seed in range(sized(2, 8))]
+    print(np.round(means, 2), np.mean(means))
     assert problem.exact["n"][0] == pytest.approx(10.84, abs=0.005)
     assert np.mean(means) == pytest.approx(10.84, abs=4 * problem.exact["n"][1] / np.sqrt(1000 * len(means)))
 
@@ -59,6 +61,7 @@ def test_a_synthetic_likelihood_is_warned_of():
 def test_a_spike_keeps_its_share():
     found = problems.spike().solve(particles=sized(400, 1000))
     near = np.hypot(*(found.samples.to_dataarray().values.T - problems.SPIKE_AT).T) < 0.3
+    print(near.mean(), found.converged)
     assert near.mean() == pytest.approx(problems.SHARE_IN_THE_SPIKE, abs=3 * 0.5 / np.sqrt(found.ess))
 
 

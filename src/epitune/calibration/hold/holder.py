@@ -201,12 +201,14 @@ class HoldSolver:
         """Attributes for the result, once it has solved."""
         estimators, (_, miss, miss_se) = self.holding.estimators, self._found
         set_by_points = {name for point in self._points for name in self.inputs if name in point}
-        targets = [
-            f"{each.label} within {each.tolerance:g} of each value given"
-            if name in set_by_points
-            else f"{each} ± {each.tolerance:g}"
-            for name, each in self.holding.targets.items()
-        ]
+        targets = []
+        for name, each in self.holding.targets.items():
+            if isinstance(self._solver, SimulatedSolver) and self._solver.is_corrected:  # no tolerance is promised
+                targets.append(f"{each.label} near each value given" if name in set_by_points else str(each))
+            elif name in set_by_points:
+                targets.append(f"{each.label} within {each.tolerance:g} of each value given")
+            else:
+                targets.append(f"{each} ± {each.tolerance:g}")
         summary: dict[str, float | str] = {"hold_target": " and ".join(targets), "hold_method": self._solver.method}
         if not np.isnan(miss).all():
             worst = np.unravel_index(np.nanargmax(np.abs(miss) / [each.tolerance for each in estimators]), miss.shape)

@@ -87,7 +87,8 @@ class SimulatedSolver:
 
     @property
     def method(self) -> str:
-        return f"Gaussian process through {len(self._trials) - self._checked} points, checked at {self._checked}"
+        check = "with the indices corrected for each miss" if self.is_corrected else f"checked at {self._checked}"
+        return f"Gaussian process through {len(self._trials) - self._checked} points, {check}"
 
     @one_thread()
     def solve(self, points: Sequence[Params], wanted: Floats, budget: float) -> Floats:

@@ -46,6 +46,7 @@ class StoredRunner(Runner):
         self._checks: dict[tuple[int, str], ReplicateCheck] = {}
         self._notes: dict[str, None] = {}
         self.asked_again = 0  # runs in the next request that this step has counted already
+        self._last_request: int | None = None
 
     def execute(
         self, model: Simulator, points: Sequence[Point], outputs: Sequence[str] | None, keep_going: bool
@@ -145,7 +146,9 @@ class StoredRunner(Runner):
             failed, failures = self.failure_log.find(job.fingerprint, missing.points, missing.keys, *missing[-2:])
             missing = missing.within(*failed.gaps())
         stored_already = int(found.sizes.sum())
-        own, self.asked_again = min(self.asked_again, stored_already), 0
+        request = hash((job.fingerprint, wanted.keys.tobytes(), wanted.starts.tobytes(), wanted.sizes.tobytes()))
+        own = stored_already if request == self._last_request else min(self.asked_again, stored_already)
+        self.asked_again, self._last_request = 0, request
         context.progress.expect(found.total - own, reused=stored_already - own, failed=len(failures))
         if len(missing.sizes):
             stored = self._stored_model(asked.model)

@@ -17,7 +17,7 @@ def target(attrs: Mapping[Any, Any], glossary: Glossary) -> str:
 
 def names(attrs: Mapping[Any, Any], glossary: Glossary) -> str:
     """The same without values, such as "R0"."""
-    return re.sub(r" = \S+ ± \S+| within \S+ of each value given", "", target(attrs, glossary))
+    return re.sub(r" = \S+( ± \S+)?| (within \S+ of|near) each value given", "", target(attrs, glossary))
 
 
 def is_constant(attrs: Mapping[Any, Any]) -> bool:
@@ -38,7 +38,7 @@ def method(attrs: Mapping[Any, Any], glossary: Glossary) -> str:
     if (error := attrs.get("hold_worst_miss_se", 0)) or abs(attrs.get("hold_worst_miss", 0)) > 1e-9:
         where = glossary.reworded(f" in {attrs['hold_worst_miss_in']}") if "hold_worst_miss_in" in attrs else ""
         aside = f" (standard error {text.number(error, 2)})" if error else ""
-        said.append(f"The largest checked miss{where} was {text.number(attrs['hold_worst_miss'], 2)}{aside}.")
+        said.append(f"The largest measured miss{where} was {text.number(attrs['hold_worst_miss'], 2)}{aside}.")
     if replicates := int(attrs.get("hold_replicates", 0)):
         said.append(f"Solving took {text.counted(replicates, 'further run')}.")
     return text.sentences(*said)

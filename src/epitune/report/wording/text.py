@@ -106,10 +106,13 @@ def choice(value: Any) -> str:
 
 
 class _NameWrapper(textwrap.TextWrapper):
-    """Breaks a name that is longer than a line after an underscore."""
+    """Breaks a name that is longer than a line after an underscore, and keeps units in brackets together."""
 
     def _split(self, text: str) -> list[str]:
         chunks = super()._split(text)
+        units = next((place for place in reversed(range(len(chunks))) if chunks[place].startswith("(")), 0)
+        if units and text.endswith(")") and len(whole := "".join(chunks[units:])) <= self.width:
+            chunks[units:] = [whole]
         return [part for c in chunks for part in (re.findall("[^_]*_|[^_]+", c) if len(c) > self.width else [c])]
 
 
