@@ -32,6 +32,9 @@ def reload(project, name, text):
     importlib.reload(sys.modules[name])
 
 
+SINGLETON = (
+    "import functools\nclass S:\n    k = 1\n    def again(self): get()\n@functools.{}\ndef get(*a, **b): return S()"
+)
 CACHED = "import functools\nSCALE = 1\n@functools.cache\ndef get(): return {}"
 JITCLASS = "import numba\n@numba.experimental.jitclass([('k', numba.int64)])\n"
 # Each gives 1, and 22 after its change.
@@ -77,6 +80,17 @@ CASES = {
         {"model.py": model("lib.get()", SITE + "import lib")} | installed("lib", "lib", PATCHABLE),
         lambda project, module: module.lib.options.update(k=22),
     ),
+    "a cached object": (
+        {"model.py": model("conf.get().k", "import conf"), "conf.py": SINGLETON.format("cache")},
+        lambda project, module: setattr(module.conf.get(), "k", 22),
+    ),
+    "a cached object with arguments": (
+        {
+            "model.py": model("conf.get('a', b=2).k", "import conf"),
+            "conf.py": SINGLETON.format("lru_cache(typed=True)"),
+        },
+        lambda project, module: setattr(module.conf.get("a", b=2), "k", 22),
+    ),
     "a module's __getattr__": (
         {
             "model.py": model("conf.K", "import conf"),
@@ -105,7 +119,9 @@ def test_a_change_in_the_driver_reaches_the_worker(study, project, case):
     assert value(study, module) == 22
 
 
-@pytest.mark.parametrize("case", ["a setting behind a cached helper", "a global in a compiled kernel"])
+@pytest.mark.parametrize(
+    "case", ["a setting behind a cached helper", "a cached object", "a global in a compiled kernel"]
+)
 def test_it_reaches_this_process_too(project, case):
     files, change = CASES[case]
     project.write(files)
@@ -113,6 +129,19 @@ def test_it_reaches_this_process_too(project, case):
     assert project.run(module).x == [1] * 3
     change(project, module)
     assert project.run(module).x == [22] * 3
+
+
+def test_a_cached_object_that_the_script_holds_keeps_its_runs_its_inputs_and_its_place(project):
+    reader = "@functools.cache\ndef get(): return {'k': int(open('k.txt').read())}"
+    project.write({"model.py": model("get()['k']", reader), "k.txt": "1"})
+    held = (module := project.load()).get()
+    assert project.run(module).x == [1] * 3
+    held["k"] = 22
+    assert project.run(module).x == [22] * 3
+    assert not project.run().ran
+    project.write({"k.txt": "333"})
+    (module := project.load()).get()
+    assert project.run(module).x == [333] * 3
 
 
 @pytest.mark.parametrize(

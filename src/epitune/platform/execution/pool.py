@@ -37,7 +37,7 @@ class InProcessPool:
     def drain(self, job: Job, queue: WorkQueue, terms: Terms, listener: Listener) -> None:
         worker = Worker(program_of(job), may_exit=False)
         share_compilation()
-        job.memory.before_running_here()
+        worker.watched(job.memory.before_running_here)
         listener.started()
         with global_generators_restored():
             while queue.waiting:

@@ -75,6 +75,11 @@ class Worker:
             return result
         return result._replace(used=self._watch.used(), drew_unseeded=self._generators_now() != self._generators)
 
+    def watched(self, work: Callable[[], None]) -> None:
+        """What `work` reads counts among the inputs of the next batch."""
+        with self._watch.watching():
+            work()
+
     def _generators_now(self) -> list[bytes]:
         return [digest(generator) for generator in self._program.generators]
 

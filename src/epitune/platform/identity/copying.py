@@ -136,7 +136,7 @@ class _Pickler(cloudpickle.Pickler):
         for name in sorted(self._survey.modules):
             if is_users_module(scope := getattr(sys.modules.get(name), "__dict__", {})):
                 self._module(scope)
-        self.dump((list(self._modules.values()), installed, self._survey.methods, self._survey.caches, value))
+        self.dump((list(self._modules.values()), installed, self._survey.methods, list(self._survey.caches), value))
         return self._buffer.getvalue()
 
     def _installed_member(self, module: str, name: str, value: Any) -> Any:
@@ -188,7 +188,12 @@ class _Pickler(cloudpickle.Pickler):
             name = value.__name__ if isinstance(value, ModuleType) else value.__module__
             return rebuilding.installed, (name, *(value.__qualname__.split(".") if isinstance(value, type) else ()))
         elif kind is _CACHE and is_local(value.__module__):
-            return rebuilding.cached, (value.__wrapped__, value.cache_parameters())
+            return rebuilding.cached, (value.__wrapped__, value.cache_parameters(), self._survey.caches.get(value))
+        elif kind is _CACHE and self._survey.caches.get(value):
+            raise pickle.PicklingError(
+                f"{value.__module__}.{value.__qualname__} is installed, and its cache holds an object that is not what "
+                "it returns afresh. If this script changed that object, make the change inside the model"
+            )
         elif kind is functools.cached_property:  # before Python 3.12 it holds a lock
             return kind, (value.func,), {"attrname": value.attrname}
         elif kind is CodeType:  # cloudpickle drops the file's name, which tracebacks and numba's cache need

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from epitune.platform.errors import EpituneError, warn
 from epitune.platform.identity.fingerprint import Survey, digest
+from epitune.platform.identity.fingerprint.caches import changeable_entries
 from epitune.platform.identity.input_files import file_digest
 from epitune.platform.identity.inputs import Input, holds
 from epitune.platform.identity.numba_cache import is_cached, restamp
@@ -38,7 +39,7 @@ class Memory:
         self._model, self.project = model, _project(model)
         self.survey = Survey(self.project)
         self.declared_files: list[Path] = []
-        self._has_run = False
+        self._has_run, self._emptied = False, list[Any]()
         found = self._describe(self.survey)
         self.description, self.earlier_inputs = self._earlier().get(found[:2], (found, {}))
         edited = [item for item, state in self.earlier_inputs.items() if not holds(item, state)]
@@ -52,11 +53,20 @@ class Memory:
                 restamp(kernel, content)
 
     def before_running_here(self) -> None:
-        """Drop what was worked out from older values or files. A worker starts without it too."""
+        """Drop what was worked out from older values or files. A worker starts without it too.
+
+        A cached object stays, since the script may hold it. It is made again on the side, so that a watch sees what
+        that reads.
+        """
         if not self._has_run:
             self._has_run = True
-            for cache in self.survey.caches:
-                cache.cache_clear()
+            for cache, altered in self.survey.caches.items():
+                if not (entries := changeable_entries(cache)):
+                    cache.cache_clear()
+                    self._emptied.append(cache)
+                for entry in entries:
+                    if not any(entry.value is other.value for other in altered):
+                        cache.__wrapped__(*entry.args, **entry.kwargs)
             for kernel, content in reversed(self._kernels.items()):  # those that are called, first
                 if _compiled_from[kernel] != content:
                     _compiled_from[kernel] = content
@@ -66,6 +76,8 @@ class Memory:
         """If it ran in this process, what changed meanwhile was changed by the model."""
         if not self._has_run:
             return
+        for cache in self._emptied:  # or the next step would take what the model put there for the script's
+            cache.cache_clear()
         if stale := [item for item in self._maybe_kept if item not in inputs]:
             warn(
                 f"{stale[0]} has changed, but {self._model.name} read it earlier in this process, has kept something "

@@ -12,13 +12,14 @@ import marshal
 import os
 import pickle
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from epitune.platform.errors import EpituneError
 from epitune.platform.identity.fingerprint import digest
+from epitune.platform.identity.fingerprint.caches import Entry
 from epitune.platform.identity.fingerprint.values import GLOBAL_GENERATORS
 from epitune.platform.identity.origins import is_local
 
@@ -161,8 +162,13 @@ def installed(module: str, *names: str) -> Any:
     return functools.reduce(getattr, names, importlib.import_module(module))
 
 
-def cached(function: Callable[..., Any], settings: Mapping[str, Any]) -> Any:
-    return functools.lru_cache(**settings)(function)
+def cached(function: Callable[..., Any], settings: Mapping[str, Any], altered: Sequence[Entry] | None) -> Any:
+    @functools.wraps(function)
+    def as_in_the_driver(*args: Any, **kwargs: Any) -> Any:
+        known = [entry.value for entry in altered or () if entry[:2] == (args, kwargs)]
+        return known[0] if known else function(*args, **kwargs)
+
+    return functools.lru_cache(**settings)(as_in_the_driver if altered else function)
 
 
 def code_in_file(make: Callable[..., CodeType], arguments: tuple[Any, ...], file: str) -> CodeType:

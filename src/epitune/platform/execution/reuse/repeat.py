@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection, Pipe
 
 from epitune.platform.execution.batch import BatchResult, Segments, Terms
@@ -92,15 +92,18 @@ def _fork(job: Job, replicates: Sequence[Segments], connection: Connection) -> i
         for stream in (0, 1, 2):
             os.dup2(nowhere, stream)
         sys.stdout = sys.stderr = os.fdopen(nowhere, "w")
-        job.memory.before_running_here()
-        _run(program_of(job), replicates, connection)
+        _run(program_of(job), replicates, connection, job.memory.before_running_here)
     finally:
         os._exit(0)
 
 
-def _run(program: Program, replicates: Sequence[Segments], connection: Connection) -> None:
+def _run(
+    program: Program, replicates: Sequence[Segments], connection: Connection, prepare: Callable[[], None] | None = None
+) -> None:
     threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
     worker = Worker(program, may_exit=False)
+    if prepare is not None:
+        worker.watched(prepare)
     connection.send(True)
     for replicate in replicates:
         connection.send(worker.run(replicate, Terms(), allowance=0.0))

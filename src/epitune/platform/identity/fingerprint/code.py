@@ -14,6 +14,7 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from epitune.platform.identity.fingerprint.bulk import PLAIN
+from epitune.platform.identity.fingerprint.caches import Entry, altered_entries
 from epitune.platform.identity.fingerprint.reach import (
     ANY_GLOBAL,
     ANY_MEMBER,
@@ -51,7 +52,7 @@ class Survey(ValueSurvey):
         self.modules: set[str] = set()
         self.declared_files: set[Path] = set()
         self.kernels: list[Any] = []
-        self.caches: list[Any] = []
+        self.caches: dict[Any, list[Entry]] = {}  # each with the entries that are part of the model
         # Each global or module member that was reached, and each method that a script put in an installed class.
         self.members: dict[tuple[int, str], tuple[dict[str, Any], str]] = {}
         self.methods: dict[tuple[type, str], FunctionType] = {}
@@ -77,7 +78,7 @@ class Survey(ValueSurvey):
         self.members |= other.members
         self.methods |= other.methods
         self.kernels += other.kernels
-        self.caches += other.caches
+        self.caches |= other.caches
 
     def _model_code(self, model: Any) -> bytes:
         function = model.function
@@ -125,7 +126,9 @@ class Survey(ValueSurvey):
         if home in ("builtins", "functools") and hasattr(value, "__wrapped__") and not isinstance(value, MethodType):
             is_cache = hasattr(value, "cache_clear") and self._is_followed(value.__module__)
             if is_cache and _BUILT_IN not in value.__module__:
-                self.caches.append(value)
+                self.caches[value] = altered = altered_entries(value, digest)
+                if altered:
+                    return self._all("cache", [value.__wrapped__, *map(tuple, altered)])
             return self._visit(value.__wrapped__)
         return super()._instance(value)
 
