@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -70,6 +71,8 @@ def warm_study(workers: int = WORKERS) -> Iterator[et.Study]:
 
         time.sleep(0.01 * workers)
         return {"process": os.getpid()}
+
+    warnings.filterwarnings("ignore", "nap (does|did) not give the same numbers")
 
     with (
         tempfile.TemporaryDirectory() as folder,
