@@ -16,6 +16,7 @@ from epitune.platform.identity.fingerprint import Survey
 from epitune.platform.model.simulator import probe_of, r0_definition, transformed_r0
 from epitune.platform.runner import Point
 from epitune.sensitivity.analysis import sensitivity
+from epitune.simulators._shared.user_files import read_once
 from tests import scripts
 from tests.simulators.contract import TERMS, check_run
 from tests.support import ROOT, MemoryRunner, sized
@@ -93,6 +94,12 @@ def test_none_of_the_users_modules_is_part_of_the_model(model):
     survey = Survey()
     survey.digest_model(model)
     assert not survey.modules & sys.modules.keys()
+
+
+def test_reading_a_table_does_not_change_the_model(model):
+    before = Survey().digest_model(model)
+    read_once(len, [model.name])
+    assert Survey().digest_model(model) == before
 
 
 def test_a_worker_can_be_sent_the_model(small):

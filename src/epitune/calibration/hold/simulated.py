@@ -43,6 +43,8 @@ _TRIALS_AN_INPUT, _FEWEST_TRIALS, _MOST_TRIALS, _LEAST_BUDGET = 10, 32, 128, 8
 _MOST_ROUNDS, _GAIN_A_ROUND = 12, 3.0
 # Trials scatter by at least this many tolerances around a solution, for the slope; the first by this share of a range.
 _SCATTER, _FIRST_SCATTER = 2.0, 0.12
+# The longest step is this many SDs of the scatter.
+_SDS_IN_A_STEP = 2.0
 # On a small budget a trial may have this share of its usual replicates.
 _THINNEST = 0.25
 # The most of a budget that a check takes, and how seldom one should fail on a sound emulator.
@@ -179,16 +181,20 @@ class SimulatedSolver:
         chosen = np.searchsorted(shares, (np.arange(size) + self._rng.random()) * shares[-1] / size)
         rows, shape = pool[chosen], (size, len(self._axes))
         scatter = np.maximum(surface.errors(rows, positions[chosen]), _SCATTER if self._random else 0)
-        tried = positions[chosen] + surface.steps(rows, positions[chosen], scatter * self._rng.normal(size=shape))
-        tried = np.clip(tried, 0, 1)
+        # A step has a longest length. Drawn lengths come after it, or on a shallow slope no trial would be near.
+        draws = self._rng.normal(size=shape)
+        lengths = np.linalg.norm(draws, axis=1, keepdims=True) / _SDS_IN_A_STEP
+        tried = np.clip(
+            positions[chosen] + lengths * surface.steps(rows, positions[chosen], scatter * draws / lengths), 0, 1
+        )
         variances = surface.sds(rows, tried) ** 2
         # Equal steps to just below the goal, so that the last round is not a sliver.
         gain = max(_rms(errors) / _GOAL, 1.05) / 0.97
         goal = _rms(errors) / gain ** (1 / math.ceil(math.log(gain) / math.log(_GAIN_A_ROUND)))
         covariances = surface.covariances(np.r_[rows, pool], np.vstack([tried, positions]))
         scale = errors / np.maximum(surface.errors(pool, positions), 1e-12)
-        # Beyond the replicates at which one trial alone meets the goal, only more trials can help.
-        for precision in np.geomspace(1 / size / 4, 1, 64) / goal**2:
+        # Beyond the replicates at which one trial, or half of a point's, meets the goal, only more trials can help.
+        for precision in np.geomspace(1 / size / 4, min(2 * len(pool) / size, 1), 64) / goal**2:
             counts = np.maximum(precision * variances.max(axis=1), self._fewest)
             left = [_left(each, noise / counts) for each, noise in zip(covariances, variances.T, strict=True)]
             if _rms(np.transpose(left) * scale) <= goal:

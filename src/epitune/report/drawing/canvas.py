@@ -143,7 +143,8 @@ def letters_across(axes: Axes) -> int:
 def name_panel(axes: Axes, title: str = "", x: str = "", y: str = "", room: float = 1.0) -> None:
     """Wrap and set a panel's texts. `room` is the share of the figure's width that row labels have left."""
     width = max(int(letters_across(axes) * room), 12)
-    axes.set_title(text.wrapped(title, width, 3), fontsize=NORMAL, loc="left")
+    # A title that lists settings is cut only as a last resort, since any of them may be what sets its panel apart.
+    axes.set_title(text.wrapped(title, width, 3 + 2 * (title.count("=") > 1)), fontsize=NORMAL, loc="left")
     axes.set_xlabel(text.wrapped(x, width, 3), fontsize=NORMAL)
     height = min(max(int(_LETTERS_AN_INCH * (_inches(axes)[1] - 0.25)), 12), 34)
     axes.set_ylabel(text.wrapped(y, height, 3), fontsize=NORMAL)

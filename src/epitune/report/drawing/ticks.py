@@ -24,12 +24,16 @@ class FittingTicks(Locator):
         axis: Any = self.axis
         low, high = sorted(axis.get_view_interval())
         width = axis.axes.bbox.width / axis.axes.figure.dpi
+        crowded: Any = ()
         for choice in self._choices:
             ticks = choice.tick_values(low, high)
             slack = 1e-9 * (high - low)
             ticks = ticks[(ticks >= low - slack) & (ticks <= high + slack)]
+            if len(ticks) < 2 <= len(crowded):  # one tick gives no scale
+                return crowded[[0, -1]]
             if axis.axis_name == "y" or len(ticks) < 2:
                 break
+            crowded = ticks
             letters = max(len(self._label(tick)) for tick in ticks)
             if (ticks[1] - ticks[0]) / (high - low) * width >= _LETTER_WIDTH * (letters + 1.5):
                 break

@@ -155,6 +155,7 @@ def _maps(runs: Runs, output: str, x: str, y: str, facets: Sequence[str], left_o
     last = runs.dataset.sizes[facets[-1]] if facets else 1
     columns = 2 if len(maps) == 4 or (last == 2 and len(maps) <= 8) else 3
     height = 3.1 if len(maps) == 1 and runs.dataset.sizes[y] > 4 else 2.1
+    height += 0.3 * (len(facets) > 2)  # for longer titles
     if not _is_numeric(runs, y):
         height = max(height, 0.16 * min(runs.dataset.sizes[y], 60) + 1.05)
     figure, grid = canvas.panels(len(maps), columns, height, sharex=True, sharey=True)

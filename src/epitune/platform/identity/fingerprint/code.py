@@ -34,8 +34,8 @@ _DERIVED_MEMBERS = (
     *("__repr__", "__signature__", "__slotnames__", "__static_attributes__", "__weakref__", "_value2member_map_"),
 )
 _BUILT_IN = "epitune.simulators"
-# It only compiles the built-in models, and looks in `sys.modules`, through which the walk would reach the user's code.
-_DECORATORS = f"{_BUILT_IN}._shared.compiled"
+# They compile the built-in models and remember files that were read. Their state is the process's, not a model's.
+_MACHINERY = (f"{_BUILT_IN}._shared.compiled", f"{_BUILT_IN}._shared.user_files")
 _SET_FOR_EACH_PROCESS = ("epitune", "numba", "ray")
 
 
@@ -101,7 +101,7 @@ class Survey(ValueSurvey):
             self.modules.add(module or "")
             return True
         self.packages.add((module or "").partition(".")[0])
-        return module != _DECORATORS and any(f"{module}.".startswith(f"{own}.") for own in self._own_packages)
+        return module not in _MACHINERY and any(f"{module}.".startswith(f"{own}.") for own in self._own_packages)
 
     def _instance(self, value: Any) -> bytes:
         home = type(value).__module__.partition(".")[0]
