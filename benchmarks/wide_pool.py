@@ -14,7 +14,7 @@ from epitune.platform.cluster import ray_session
 
 WORKERS = 96
 SLOW, QUICK = 0.25, 0.001
-SECONDS_OF_SLOW_WORK, SECONDS_OF_QUICK_WORK = 30, 10
+SECONDS_OF_SLOW_WORK, SECONDS_OF_QUICK_WORK = 30, 5
 RANGES = dict.fromkeys("abc", (0.0, 1.0))
 
 
@@ -41,7 +41,11 @@ def by_tasks(workers: int, runs: int) -> Timing:
 
 
 def row(name: str, timing: Timing, runs: int, pause: float, workers: int) -> list[str]:
-    """A worker is busy while it sleeps. A driver with a whole core could feed as many as its CPU goes into that."""
+    """A worker is busy while it sleeps. A driver with a whole core could feed as many as its CPU goes into their time.
+
+    Quick replicates are slowed by sharing two cores, so their time is as the workers measured it.
+    """
+    served = runs * pause if pause == SLOW else timing.busy
     busy = f"{runs * pause / (workers * timing.wall):.1%}" if pause == SLOW else ""
     calls = f"{timing.calls or runs:,}"
     return [
@@ -50,7 +54,7 @@ def row(name: str, timing: Timing, runs: int, pause: float, workers: int) -> lis
         calls,
         busy,
         f"{timing.driver / runs * 1e6:,.1f}",
-        f"{runs * pause / timing.driver:,.0f}",
+        f"{served / timing.driver:,.0f}",
     ]
 
 

@@ -126,5 +126,5 @@ def test_the_check_finds_a_wrong_import(module, source):
 )
 def test_heavy_libraries_load_late(tmp_path, code, allowed):
     loaded = run([sys.executable, "-c", f"{code}\nimport sys; print(*sys.modules)"], tmp_path).stdout.split()
-    heavy = {"numpy", "scipy", "pandas", "xarray", "numba", "ray", "optuna", "SALib", "matplotlib"}
+    heavy = {"numpy", "scipy", "pandas", "xarray", "numba", "ray", "optuna", "SALib", "matplotlib", "pydantic"}
     assert heavy.intersection(loaded) == allowed

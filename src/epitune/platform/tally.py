@@ -6,7 +6,7 @@ import collections
 import math
 import numbers
 from collections.abc import Hashable, MutableMapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,10 @@ from epitune.platform.design import UNCHANGED, Design, joined_columns
 from epitune.platform.errors import ModelError, warn
 from epitune.platform.failures import VERBS, Failure, Mask, Region, failure_region, value_range
 from epitune.platform.model.seeds import replicate_seeds
-from epitune.platform.model.simulator import Simulator
 from epitune.platform.plain import to_json
+
+if TYPE_CHECKING:  # a worker imports this, and has no need of pydantic
+    from epitune.platform.model.simulator import Simulator
 
 # Runs may fail because of what they would have shown, as when large outbreaks time out. Leaving out a tenth can then
 # move a probability by a tenth, and a mean by a third of an SD, which no interval allows for.

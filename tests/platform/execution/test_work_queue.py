@@ -36,7 +36,7 @@ def test_the_queue_hands_out_each_replicate_once_whatever_happens(sizes, workers
 
 @pytest.mark.parametrize(
     ("cost", "workers", "size"),
-    [(0.001, 2, 250), (0.05, 2, 5), (10, 2, 1), (0.25, 96, 10), (0.001, 1000, 2500), (2, 1000, 1)],
+    [(0.001, 2, 250), (0.05, 2, 5), (10, 2, 1), (0.25, 96, 16), (0.001, 1000, 4000), (2, 1000, 2), (3, 1000, 1)],
 )
 def test_batches_follow_the_measured_cost_and_the_size_of_the_pool(cost, workers, size):
     queue = queue_of([10**8])

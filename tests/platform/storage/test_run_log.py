@@ -48,7 +48,8 @@ def test_series_come_back_bit_for_bit_in_any_batches(series, size):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_the_index_finds_what_a_dictionary_would(seed):
+def test_the_index_finds_what_a_dictionary_would(seed, monkeypatch):
+    monkeypatch.setattr("epitune.platform.storage.run_index._KEYS_AT_A_TIME", 1 + seed)
     rng, index, places = np.random.default_rng(seed), RunIndex(), {}
     keys = keys_from_hex([f"{high:016x}{low:016x}" for high in (0, 7, 2**64 - 1) for low in (0, 1)])
     usable = rng.random(30) < 0.8

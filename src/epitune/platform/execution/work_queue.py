@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 from epitune.platform.execution.batch import BatchResult, Segments
 
-# A call costs the driver half a millisecond, so batches lengthen with the pool and calls stay at about 40 a second.
-# They stop at a length whose allowance is still under the five seconds of a worker's work that a kill may lose.
-_BATCH_SECONDS_A_WORKER = 0.025
+# A call costs the driver one or two milliseconds, so batches lengthen with the pool and calls stay at 20 a second.
+# They stop short of the five seconds of a worker's work that a kill may lose.
+_BATCH_SECONDS_A_WORKER = 0.05
 _USUAL_BATCH_SECONDS = 0.25
-_LONGEST_BATCH_SECONDS = 2.5
-_LONGEST_ALLOWANCE = 3.0
+_LONGEST_BATCH_SECONDS = 4.0
+_LATEST_END = 4.8
 # Towards the end they shrink, but not below the time in which the driver gets round every worker.
 _SHORTEST_BATCH_SECONDS, _SHORTEST_BATCH_SECONDS_A_WORKER = 0.01, 0.002
 _LARGEST_BATCH = 50_000
@@ -91,9 +91,9 @@ class WorkQueue:
             # Batches shrink towards the end, so that the workers finish together.
             shortest = max(_SHORTEST_BATCH_SECONDS, workers * _SHORTEST_BATCH_SECONDS_A_WORKER)
             share = max(self.waiting / (2 * workers), min(shortest / each, self.waiting / workers))
-            rows = self._cut(min(math.ceil(share), max(round(batch_seconds(workers) / each), 1), _LARGEST_BATCH))
+            rows = self._cut(min(math.ceil(share), max(int(batch_seconds(workers) / each), 1), _LARGEST_BATCH))
             # The worker looks at the clock between replicates, so the last may begin just inside the allowance.
-            batch = Batch(rows, min(2 * len(rows) * each + shortest, _LONGEST_ALLOWANCE))
+            batch = Batch(rows, min(2 * len(rows) * each + shortest, max(_LATEST_END - each, 0.0)))
         self.waiting -= batch.size
         return batch
 

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from epitune.platform.design import Integers, spread
 
 Keys = NDArray[np.void]  # of 16 bytes each
+# A search makes some 40 arrays as long as its keys.
+_KEYS_AT_A_TIME = 1 << 16
 
 
 def keys_from_hex(keys: Sequence[str]) -> Keys:
@@ -106,9 +108,20 @@ class RunIndex:
     def find(self, keys: Keys, starts: Integers, sizes: Integers, usable: NDArray[np.bool_] | None = None) -> Found:
         """The request's rows are `sizes` replicates from `starts`, key after key. `usable` marks frames."""
         self._sort_new()
+        shifts = sizes.cumsum() - sizes - starts
+        pieces = [np.zeros((4, 0), np.int64)]
+        for first in range(0, len(keys), _KEYS_AT_A_TIME):
+            part = slice(first, first + _KEYS_AT_A_TIME)
+            pieces.append(_tidied(self._matches(keys[part], starts[part], sizes[part], shifts[part], usable)))
+        joined = pieces[1] if len(pieces) == 2 else _tidied(np.concatenate(pieces, axis=1))
+        return Found(joined[0], joined[1], joined[2], joined[3], int(sizes.sum()))
+
+    def _matches(
+        self, keys: Keys, starts: Integers, sizes: Integers, shifts: Integers, usable: NDArray[np.bool_] | None
+    ) -> Integers:
+        """The columns of a `Found`, for pieces that may overlap. `shifts` take replicates to the request's rows."""
         high, low = np.ascontiguousarray(keys).view(np.uint64).reshape(-1, 2).T
-        order = high.argsort()  # searches in order stay within the processor's cache
-        stops, shifts = starts + sizes, sizes.cumsum() - sizes - starts
+        order, stops = high.argsort(), starts + sizes  # searches in order stay within the processor's cache
         matches: list[Any] = [np.zeros((4, 0), np.int64)]
         for block in self._blocks:
             queries, entries = block.candidates(high[order], starts[order], stops[order])
@@ -118,7 +131,7 @@ class RunIndex:
             kept = (entries.low == low[points]) & (last > first) & (usable is None or usable[entries.frames])
             columns = (first + shifts[points], last - first, entries.frames, entries.rows + first - entries.starts)
             matches.append(np.array([column[kept] for column in columns]))
-        return _tidied(np.concatenate(matches, axis=1), int(sizes.sum()))
+        return np.concatenate(matches, axis=1)
 
     def _sort_new(self) -> None:
         parts, self._new = self._new, []
@@ -130,7 +143,7 @@ class RunIndex:
             self._blocks.append(_Block(parts))
 
 
-def _tidied(matches: Integers, total: int) -> Found:
+def _tidied(matches: Integers) -> Integers:
     """Cut off what an earlier piece covers already, and join pieces that follow on in the same frame."""
     order = matches[0].argsort(kind="stable")
     starts, sizes, frames, rows = matches[:, order]
@@ -140,7 +153,7 @@ def _tidied(matches: Integers, total: int) -> Found:
         column[kept] for column in (starts + covered, sizes - covered, frames, rows + covered)
     )
     if not len(starts):
-        return Found(starts, sizes, frames, rows, total)
+        return matches[:, :0]
     follows = (np.diff(starts) == sizes[:-1]) & (np.diff(rows) == sizes[:-1]) & (np.diff(frames) == 0)
     firsts = np.flatnonzero(np.append(True, ~follows))
-    return Found(starts[firsts], np.add.reduceat(sizes, firsts), frames[firsts], rows[firsts], total)
+    return np.array([starts[firsts], np.add.reduceat(sizes, firsts), frames[firsts], rows[firsts]])
