@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
@@ -27,6 +28,7 @@ def repeated(study: et.Study, function: Callable[..., Any], replicates: int, **o
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "The replicates of .* are identical")
     with warm_study() as study:
         empty = repeated(study, models.nothing, EMPTY_REPLICATES)
         with mock.patch.object(work_queue, "_LARGEST_BATCH", 1):
