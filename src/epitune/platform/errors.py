@@ -45,7 +45,7 @@ def unknown_name(kind: str, name: object, known: Iterable[object], owner: str = 
         except (KeyError, TypeError) as error:
             if isinstance(error, EpituneError):
                 return EpituneError(str(error))
-    names = [str(option) for option in known]
+    names = [text for option in known if (text := str(option))]
     message = f"{owner} has no {kind} {name!r}." if owner else f"There is no {kind} {name!r}."
     by_lower_case = {option.lower(): option for option in names}
     if nearest := difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5):

@@ -228,3 +228,10 @@ def test_any_run_of_weeks_keeps_its_order_and_its_days(start, system):
     middles = firsts + pd.Timedelta(days=3)
     frame = pd.DataFrame({"year": middles.year, "week": (middles.day_of_year - 1) // 7 + 1, "cases": range(6)})
     assert read_series(frame[::-1], week=system).to_dict() == dict(zip(firsts, range(6), strict=True))
+
+
+@pytest.mark.parametrize(("area", "ending"), [("", "has no label 'West'."), ("North", "Choose from: North.")])
+def test_blank_cells_are_not_offered_as_labels(read, area, ending):
+    with pytest.raises(EpituneError) as refusal:
+        read(f"date,area,cases|2021-01-04,,2|2021-01-05,{area},1", where={"area": "West"})
+    assert str(refusal.value).endswith(ending)
