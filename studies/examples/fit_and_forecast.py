@@ -17,7 +17,14 @@ DAYS_AHEAD, DAYS_UNSEEN = 14, 10
 
 
 @et.simulator(outputs={"reports": et.Output(label="Reported cases", units="cases/day")})
-def seir(rng, r0: float = 2.0, first: int = 20, reported: float = 0.4, people: int = 50_000, days: int = 60):
+def seir(
+    rng,
+    r0: float = 2.0,
+    first: int = et.param(20, label="Initial infections"),
+    reported: float = et.param(0.4, label="Reporting fraction"),
+    people: int = 50_000,
+    days: int = 60,
+):
     """People are latent for three days and infectious for four, on average. Day 0 is the first day with a report."""
     susceptible, latent, infectious, onsets = people - first, first, 0, []
     for _ in range(DAYS_UNSEEN + days):

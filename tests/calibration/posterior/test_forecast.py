@@ -51,7 +51,7 @@ def test_weekly_data_give_a_daily_forecast_with_dates_that_is_stored(tmp_path):
     ahead = et.load(tmp_path / "p.nc").forecast["y"]
     assert ahead["date"].dt.strftime("%m-%d").values.tolist() == ["03-15", "03-16"]
     assert ahead.sel(day=15).values.tolist() == found.samples["rate"].values.tolist()
-    assert "95% prediction interval" in repr(found)
+    assert "95% prediction interval, before any observation noise" in repr(found)
 
 
 def test_a_series_that_stops_too_early_is_refused_with_the_mend():

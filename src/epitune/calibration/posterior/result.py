@@ -135,7 +135,7 @@ class Posterior(Outcome):
             fixed = [f"{noise[name]:.3g}", "held at its best fit"]
             shown = _shown(noise[name], *noise["interval"]) if noise["interval"] else fixed
             table.append([f"{name} of {series}", *shown, "log-uniform"])
-        ahead = [["forecast", "day", "median", "95% prediction interval"]]
+        ahead = [["forecast", "day", "median", "95% prediction interval, before any observation noise"]]
         for name, forecast in summary.get("forecast", {}).items():
             for at in sorted({0, len(forecast["day"]) - 1}) if self.forecast[name].ndim == 2 else ():
                 values = (forecast[key][at] for key in ("median", "low", "high"))

@@ -56,7 +56,7 @@ def _draw_density(axes: Axes, each: Marginal, ess: float) -> dict[str, Any]:
     ends = min(ends[0], body[0]), max(ends[1], body[-1])
     heights = np.histogram(each.draws, body)[0] / np.diff(body) / len(each.draws)
     posterior = axes.stairs(heights, body, fill=True, color=canvas.BLUE, alpha=0.55)
-    steps = histogram.edges(np.round(ends + np.array([0.5, -0.5])), True, 40) if whole else np.linspace(*ends, 61)
+    steps = _whole_steps(each.prior, *ends) if whole else np.linspace(*ends, 61)
     density = _prior_density(each, steps, whole)
     x, y = (np.repeat(steps, 2)[1:-1], np.repeat(density, 2)) if whole else (steps[:-1] + np.diff(steps) / 2, density)
     (prior,) = axes.plot(x, y, color=canvas.INK, linestyle="--", linewidth=1, zorder=3)
@@ -72,6 +72,12 @@ def _draw_density(axes: Axes, each: Marginal, ess: float) -> dict[str, Any]:
 
 def _is_bounded(quantiles: Floats) -> bool:
     return bool(np.ptp(quantiles) < 1.05 * np.ptp(np.quantile(quantiles, [0.01, 0.99])))
+
+
+def _whole_steps(quantiles: Floats, low: float, high: float) -> Floats:
+    """Each step holds about 25 quantiles or more: with fewer, a flat prior would look bumpy."""
+    in_view = np.count_nonzero((quantiles > low) & (quantiles < high))
+    return histogram.edges(np.round([low + 0.5, high - 0.5]), True, int(np.clip(in_view // 25, 1, 40)))
 
 
 def _prior_density(each: Marginal, steps: Floats, whole: bool) -> Floats:

@@ -70,9 +70,8 @@ def finding(sample: Sample) -> str:
     when = text.label(course.times.values[-1])
     when = when if course.times.dtype.kind == "M" else f"{dimension(course.times).words} {when}"
     what = course.term.words + (f" ({text.choice(course.group)})" if course.group else "")
-    return (
-        f"The forecast of {what} for {when} is {text.estimate(median, low, high, '95% interval ', course.term.unit)}."
-    )
+    value = text.estimate(median, low, high, "95% interval ", course.term.unit)
+    return f"The forecast of {what} for {when} is {value}, before any observation noise."
 
 
 def method(sample: Sample) -> str:
