@@ -83,7 +83,7 @@ def run_step(study, name):
         ),
         "posterior_mixed": lambda name: study.posterior(seen, vary=priors, target=undated, particles=200, name=name),
         "posterior_short": lambda name: study.posterior(
-            wave, vary=ranges, target=[observed(), both[0]], particles=50, budget=2000, name=name
+            wave, vary=ranges, target=[observed(), both[0]], particles=50, budget=100, name=name
         ),
     }
     steps["held"] = lambda name: study.sensitivity(

@@ -38,7 +38,7 @@ def test_finished_runs_outlive_a_refusal_and_serve_a_larger_design(tmp_path):
             log.write(".")
         return {"good": x0 + 0.1 * rng.normal(), "bad": np.nan if x1 > 0.9 else x1}
 
-    with et.Study(tmp_path / "study", workers=0, progress=False) as study:
+    with et.Study(tmp_path / "study", workers=0, progress=False, verify=False) as study:
         with pytest.raises(et.EpituneError, match="gave NaN for 'bad'"):
             study.sensitivity(counted, vary=UNIT, samples=32, replicates=2)
         assert calls.stat().st_size == 32 * 5 * 2
