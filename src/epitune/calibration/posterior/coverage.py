@@ -61,7 +61,7 @@ def ranks_by_weights(
     truths: Floats, draws: Floats, log_weights: Iterable[Floats], parameters: int, rng: np.random.Generator
 ) -> Ranks:
     """Each truth has its own weights for the draws. The columns after the first `parameters` are the future."""
-    copies, found = np.unique(draws, axis=0, return_inverse=True)[1], []
+    copies, found = np.unique(draws, axis=0, return_inverse=True)[1].ravel(), []
     for truth, logs in zip(truths, log_weights, strict=True):
         weights = np.exp(logs - logs.max()) * (draws != truth).any(axis=1)
         if effective_size(np.bincount(copies, weights)) >= _LEAST_DRAWS_A_TEST:
