@@ -41,7 +41,7 @@ def typed(values):
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_every_released_file_loads_and_prints(path):
-    raw, result = xr.load_dataset(path), et.load(path)
+    raw, result = xr.load_dataset(path, decode_timedelta=False), et.load(path)
     if (kind := raw.attrs.get("kind")) not in KINDS:
         xr.testing.assert_identical(result, raw)
         return

@@ -58,7 +58,7 @@ def save(store: Store, path: Path, dataset: xr.Dataset) -> None:
     for variable in dataset.variables.values():
         if isinstance(units := variable.attrs.get("units"), str):
             variable.attrs["units"] = plain_units(units)
-    with contextlib.suppress(Exception), xr.open_dataset(path, engine="h5netcdf") as stored:
+    with contextlib.suppress(Exception), _opened(path) as stored:
         if stored.identical(dataset.assign_attrs(created=stored.attrs["created"])):
             dataset.attrs["created"] = stored.attrs["created"]
             return
@@ -108,7 +108,13 @@ class _ErrorKeepingFile:
 
 def open_result(path: Path) -> xr.Dataset:
     """In memory if small. A large result is read as it is used."""
-    dataset = xr.open_dataset(path, engine="h5netcdf", cache=False)
+    dataset = _opened(path)
     if dataset.nbytes <= LARGEST_LOADED_BYTES:
         dataset.load().close()
     return dataset
+
+
+def _opened(path: Path) -> xr.Dataset:
+    # Older xarrays would turn any number whose units are "days" into a timedelta.
+    timedeltas = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+    return xr.open_dataset(path, engine="h5netcdf", cache=False, decode_timedelta=timedeltas)
