@@ -40,7 +40,7 @@ _NOISELESS_ERROR, _NOISELESS_WAVES = 1e-5, 9
 _CHECK_Z = 2.5
 # Solutions differ if they are this share of a range apart, yet within this many tolerances of the best.
 _APART, _AS_GOOD = 0.3, 0.25
-# A parameter is also undetermined if its interval covers this share of its range.
+# A parameter is also undetermined if its interval covers this share of its range, or `_APART` up to an end of it.
 _MOST_OF_A_RANGE = 0.7
 # Solutions closer than this, as on one step of a whole-number output, widen the intervals and need no warning.
 _WORTH_A_WARNING = 0.1
@@ -156,7 +156,8 @@ def conclude_targets(matching: TargetSampler, check: Result, sample: Sample) -> 
     low, high = _confidence_limits(matching, last, sample)
     wide, ranged = matching.wide or last, space.ranged
     solutions = matching.solutions(wide, well_known=not (matching.wide or matching.has_spare_parameters))
-    unbounded = (high - low)[~space.discrete].max(initial=0) > _MOST_OF_A_RANGE
+    at_an_end = ~space.discrete & ((low <= 1e-9) | (high >= 1 - 1e-9))
+    unbounded = np.any(~space.discrete & (high - low > np.where(at_an_end, _APART, _MOST_OF_A_RANGE)))
     if matching.wide or len(solutions) or matching.has_spare_parameters or unbounded:
         spreads = np.ptp(solutions, axis=0) if len(solutions) else high - low
         # Whatever may be within the tolerances is a solution.
@@ -165,12 +166,12 @@ def conclude_targets(matching: TargetSampler, check: Result, sample: Sample) -> 
         low, high = np.minimum(low, least), np.maximum(high, most)
         meaning = _SOLUTIONS
         if not failure and (matching.has_spare_parameters or (spreads * ranged).max() > _WORTH_A_WARNING):
-            note, undetermined = undetermined_note(space, spreads * ranged, solutions)
+            note, undetermined = undetermined_note(
+                space, spreads * ranged, solutions if len(solutions) else wide.candidates
+            )
             warnings.append(note)
-    else:
-        at_an_end = ~space.discrete & ((low <= 1e-9) | (high >= 1 - 1e-9))
-        if ends := [f"{f.name} from {f}" for f, at in zip(space.factors, at_an_end, strict=True) if at and not failure]:
-            notes.append(f"The interval ends at the edge of the range, {listed(ends)}, and may go on beyond it.")
+    elif ends := [f"{f.name} from {f}" for f, at in zip(space.factors, at_an_end, strict=True) if at and not failure]:
+        notes.append(f"The interval ends at the edge of the range, {listed(ends)}, and may go on beyond it.")
     notes += choices_note(space.factors, check.params)
     means = [each.quantile is None and not each.exact for each in matching.evaluator.estimators]
     if any(means) and not space.model.deterministic and not failure:
@@ -200,8 +201,9 @@ def _confidence_limits(matching: TargetSampler, wave: TargetWave, check: Sample)
     """Where the emulator's error could hide the exact solution: a confidence set, as in Fieller (1954)."""
     emulation, evaluator = wave.emulation, matching.evaluator
     # With no noise, the check shows the emulator's error at the fit.
-    shown = np.nan_to_num(evaluator.misses(check) - emulation.misses(wave.best[None])[0]) * ~emulation.noisy
-    least = np.hypot(shown, _NOISELESS_ERROR / 10)
+    shown = np.nan_to_num(evaluator.misses(check) - emulation.misses(wave.best[None])[0])
+    # With a little, the search stops on a wide region, where an error finer than it ever seeks rests on the form alone.
+    least = np.where(emulation.noisy, FINEST_SE, np.hypot(shown, _NOISELESS_ERROR / 10))
     whiten = np.linalg.inv(np.linalg.cholesky(_correlation(evaluator, check))).T
 
     errors = np.hypot(emulation.errors(wave.best[None]), least)
