@@ -46,13 +46,13 @@ def choices_note(factors: Sequence[Factor], params: Params) -> list[str]:
 
 
 def undetermined_note(space: Space, spreads: Floats, solutions: Floats) -> tuple[str, list[str]]:
-    """The note, and the parameters that it names. `spreads` are how far the `solutions`, if any, differ in each."""
+    """The note, and the parameters that it names. `spreads` are how far the `solutions` differ in each."""
     involved = np.flatnonzero(spreads >= _INVOLVED * spreads.max())
     names = [space.factors[index].name for index in involved]
     subject, how = f"a combination of {listed(names)}", "values far apart meet them about as well"
     if len(names) == 1:
         subject = names[0]
-    elif len(names) == 2 and len(solutions):
+    elif len(names) == 2:
         together = np.cov(solutions[:, involved].T)[0, 1] > 0
         how = f"raising {names[0]} and {'raising' if together else 'lowering'} {names[1]} meets them about as well"
     return (
